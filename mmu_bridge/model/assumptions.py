@@ -1,0 +1,28 @@
+"""What had to be assumed or left out on the way to a case. It is warned of at once, and again with every plan."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+log = logging.getLogger(__name__)
+
+_recorded: ContextVar[list[str] | None] = ContextVar("assumptions", default=None)
+
+
+def assume(sentence: str) -> None:
+    """The sentence ends up in reports, so it must name no patient, and so no folder."""
+    log.warning("%s", sentence)
+    if (recorded := _recorded.get()) is not None and sentence not in recorded:
+        recorded.append(sentence)
+
+
+@contextmanager
+def recorded_assumptions() -> Iterator[list[str]]:
+    """Gives a list that grows by all that is assumed inside the block."""
+    recorded: list[str] = []
+    token = _recorded.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _recorded.reset(token)
