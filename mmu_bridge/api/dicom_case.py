@@ -12,6 +12,7 @@ import numpy as np
 from mmu_bridge.api.anatomy import Anatomy, Resolution, overridden, voxel_size
 from mmu_bridge.api.objectives import read_settings
 from mmu_bridge.api.staging import PathLike
+from mmu_bridge.dicom.acquisition import doubts_about
 from mmu_bridge.dicom.folder import Contents, Entry, read_identity, read_scanner, scan
 from mmu_bridge.dicom.hounsfield import read_image
 from mmu_bridge.dicom.plan_geometry import read_plan_geometry
@@ -21,6 +22,7 @@ from mmu_bridge.dicom.series import read_stack, regular_grid
 from mmu_bridge.dicom.structure_set import Roi, read_rois
 from mmu_bridge.matrad.case_writer import dicom_fields
 from mmu_bridge.matrad.planning import Planning
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located, nearest_names
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.structure import Structure
@@ -51,11 +53,13 @@ def read_anatomy(
     stack = read_stack(chosen.series)
     grid = regular_grid(stack.grid, spacing_mm)
     if not stack.is_even and spacing_mm is None:
-        log.warning("The gaps between the CT's slices are uneven, so it is resampled to %g mm.", grid.spacing_mm[2])
+        assume(f"The gaps between the CT's slices are uneven, so it is resampled to {grid.spacing_mm[2]:g} mm.")
+    for doubt in doubts_about(chosen.series):
+        assume(doubt)
     study = read_identity(chosen.series, chosen.structure_set)
     planning = _planning(select_plan(contents, chosen, plan), study.patient_position, is_named=plan is not None)
     if not study.patient_position:
-        log.warning("The CT states no PatientPosition, so head first supine is assumed.")
+        assume("The CT states no PatientPosition, so head first supine is assumed.")
         study = replace(study, patient_position="HFS")
 
     regions = []
@@ -63,7 +67,11 @@ def read_anatomy(
         log.warning("%s holds no structure set, so the case has no structures.", folder)
     rois = read_rois(chosen.structure_set.path) if chosen.structure_set else []
     with located(chosen.structure_set.path if chosen.structure_set else folder):
-        for roi in _choose(rois, structures, exclude):
+        taken = _choose(rois, structures, exclude)
+        for roi in rois:
+            if roi.material and (roi.contours or roi.fault) and roi not in taken:
+                assume(f"Structure '{roi.name}' is left out. It {roi.material}.")
+        for roi in taken:
             try:
                 regions.append(place(roi, stack.grid, study.frame_of_reference_uid, grid))
             except InputError as error:
@@ -93,6 +101,8 @@ def found_instead(contents: Contents) -> str:
 def warn_of(region: Region) -> None:
     for remark in region.remarks:
         log.warning("Structure '%s' %s.", region.roi.name, remark)
+    for assumption in region.assumptions:
+        assume(f"Structure '{region.roi.name}' {assumption}.")
 
 
 def _planning(plan: Entry | None, position: str, *, is_named: bool) -> Planning:
@@ -103,10 +113,12 @@ def _planning(plan: Entry | None, position: str, *, is_named: bool) -> Planning:
     except InputError as error:
         if is_named:
             raise
-        log.warning("%s. No beams are taken over.", error)
+        assume(f"No beams are taken over from the plan: {str(error).removeprefix(f'{plan.path}: ')}.")
         return Planning()
-    if geometry.has_range_shifters:
-        log.warning("The plan's range shifters are not taken over, only its angles, isocentres and fractions.")
+    for assumption in geometry.assumptions:
+        assume(assumption)
+    if geometry.other_beams:
+        log.warning("The plan's beams that do not treat are left out: %s.", ", ".join(geometry.other_beams))
     return Planning(
         geometry.fractions,
         angles_deg=np.array([(aim.gantry_deg, aim.couch_deg) for aim in geometry.aims]),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mmu_bridge.dicom.acquisition import doubts_about
 from mmu_bridge.dicom.folder import Contents, Entry, read_identity, scan
 from mmu_bridge.dicom.plan_geometry import read_plan_geometry
 from mmu_bridge.dicom.regions import place
@@ -30,6 +31,7 @@ def describe_dicom(path: Path) -> Iterator[str]:
             stacks[series] = read_stack(series)
             position = read_identity(series, None).patient_position
             yield f"  {_describe_stack(stacks[series])}, {position or 'no patient position'}"
+            yield from (f"  {doubt}" for doubt in doubts_about(series))
         except InputError as error:
             yield f"  Cannot be converted: {error}"
     for structure_set in contents.structure_sets:
@@ -78,7 +80,7 @@ def _describe_volume(roi: Roi, stack: Stack | None, frame_of_reference_uid: str)
         return "in one plane"
     volume_cc = region.runs.count * region.grid.voxel_volume_cc
     volume = [] if region.is_empty else [f"{volume_cc:.2f} cc" if volume_cc >= 0.1 else f"{volume_cc:.2g} cc"]
-    return "; ".join([*volume, *region.remarks])
+    return "; ".join([*volume, *region.remarks, *region.assumptions])
 
 
 def _describe_plan(contents: Contents, plan: Entry) -> Iterator[str]:
@@ -90,3 +92,4 @@ def _describe_plan(contents: Contents, plan: Entry) -> Iterator[str]:
         return
     yield f"Fractions: {geometry.fractions or 'not given'}"
     yield from (describe_aim(number, aim) for number, aim in enumerate(geometry.aims, 1))
+    yield from geometry.assumptions

@@ -1,12 +1,12 @@
 """A DICOM folder's structures and CT, for a dij that was computed on them."""
 
-import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from mmu_bridge.api.dicom_case import found_instead, warn_of
+from mmu_bridge.dicom.acquisition import doubts_about
 from mmu_bridge.dicom.folder import read_identity, scan
 from mmu_bridge.dicom.hounsfield import read_image
 from mmu_bridge.dicom.regions import place
@@ -14,12 +14,11 @@ from mmu_bridge.dicom.selection import select
 from mmu_bridge.dicom.series import bounds_mm, read_stack, regular_grid
 from mmu_bridge.dicom.structure_set import read_rois
 from mmu_bridge.matrad.workspace import Workspace
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.model.study import Image, Study
-
-log = logging.getLogger(__name__)
 
 _REMEDY = "give the folder that the dij was computed from"
 _SAME_CENTRE_MM = 0.02
@@ -65,9 +64,11 @@ def read_dicom_source(
             if workspace.ct is not None and not all(frames):
                 _require_same_anatomy(ct, workspace.ct)
         if known.ct_series_uid not in ("", study.ct_series_uid):
-            log.warning("%s was made from another CT series than the one in %s.", workspace.name, folder)
+            assume("The dij was made from another CT series than the one in the DICOM folder.")
+        for doubt in doubts_about(chosen.series):
+            assume(doubt)
         if not study.patient_position:
-            log.warning("The CT states no PatientPosition, so %s is assumed.", known.patient_position)
+            assume(f"The CT states no PatientPosition, so {known.patient_position} is assumed.")
             study = replace(study, patient_position=known.patient_position)
 
     structures = []
@@ -75,7 +76,7 @@ def read_dicom_source(
         try:
             region = place(roi, slices, study.frame_of_reference_uid, workspace.dij.dose_grid)
         except InputError as error:
-            log.warning("Structure '%s' is left out: %s.", roi.name, error)
+            assume(f"Structure '{roi.name}' is left out: {error}.")
             continue
         warn_of(region)
         if not region.is_empty:

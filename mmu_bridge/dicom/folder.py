@@ -1,17 +1,19 @@
 """Finding the CT series, structure sets and ion plans in a folder, whatever its files are called."""
 
 import logging
+import math
 import os
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from pydicom import uid
 from pydicom.dataset import Dataset, FileDataset
 
-from mmu_bridge.dicom.parsing import items, looks_like_dicom, parsing, read_header, read_whole, text
+from mmu_bridge.dicom.parsing import items, looks_like_dicom, numbers, parsing, read_header, read_whole, text
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.study import Study
 from mmu_bridge.model.study_keywords import STUDY_KEYWORDS
@@ -19,6 +21,7 @@ from mmu_bridge.model.study_keywords import STUDY_KEYWORDS
 log = logging.getLogger(__name__)
 
 MAX_FILES = 50_000
+PHOTON_PLAN = "RT Plan"
 _SCANNER_KEYWORDS = ("Manufacturer", "ManufacturerModelName", "ConvolutionKernel")
 _ENHANCED_CT = (uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 
@@ -34,6 +37,8 @@ class Entry:
     references: frozenset[str] = frozenset()
     """The UIDs of the series, images or structure sets that it was made on."""
     number: str = ""
+    series_uids: tuple[str, ...] = ()
+    """Those of `references` that are series."""
     headers: dict[Path, Dataset] = field(default_factory=dict, repr=False)
 
     @property
@@ -72,8 +77,35 @@ def scan(path: Path) -> Contents:
             else:
                 log.warning("%s. It is passed over.", error)
                 contents.passed_over["unreadable file"] += 1
+    for entry in series.values():
+        for stray in _strays(entry):
+            log.warning("%s is not one of its series' axial slices. It is passed over.", stray)
+            contents.passed_over["stray CT image"] += 1
+            del entry.headers[stray]
     contents.series.extend(series.values())
     return contents
+
+
+def _strays(series: Entry) -> list[Path]:
+    """Reference images and screen captures that were filed among a majority of axial slices."""
+    forms = {}
+    for path, header in series.headers.items():
+        with suppress(InputError), parsing(path):  # reading the series names the damage
+            directions = numbers(header, "ImageOrientationPatient")
+            is_axial = directions.size == 6 and math.hypot(directions[2], directions[5]) < math.sqrt(0.5)
+            is_derived = text(header, "ImageType").startswith("DERIVED")
+            size = tuple(text(header, keyword) for keyword in ("Rows", "Columns", "PixelSpacing"))
+            if directions.size == 6 or is_derived:
+                forms[path] = (is_axial, is_derived, size)
+    slices = Counter((is_derived, size) for is_axial, is_derived, size in forms.values() if is_axial)
+    if 2 * slices.total() <= len(series.headers):
+        return []
+    (usually_derived, usual_size), _ = slices.most_common(1)[0]
+    return [
+        path
+        for path, (is_axial, is_derived, size) in forms.items()
+        if not is_axial or (is_derived and not usually_derived and size != usual_size)
+    ]
 
 
 def _could_be_anatomy(path: Path) -> bool:
@@ -134,6 +166,8 @@ def _sort_in(path: Path, contents: Contents, series: dict[tuple[str, str], Entry
         _add_unless_copy(contents.structure_sets, _structure_set_entry(path, header))
     elif kind == uid.RTIonPlanStorage:
         _add_unless_copy(contents.plans, _plan_entry(path, header))
+    elif kind == uid.RTPlanStorage:
+        contents.passed_over[PHOTON_PLAN] += 1
     elif kind in _ENHANCED_CT:
         contents.passed_over["multi-frame CT, which is not supported (export one file per slice)"] += 1
     else:
@@ -153,11 +187,11 @@ def _label(header: Dataset, keyword: str) -> str:
 def _structure_set_entry(path: Path, header: FileDataset) -> Entry:
     frames = {text(roi, "ReferencedFrameOfReferenceUID") for roi in items(header, "StructureSetROISequence")} - {""}
     listed = {text(item, "FrameOfReferenceUID") for item in items(header, "ReferencedFrameOfReferenceSequence")} - {""}
-    references = set()
+    references, series_uids = set[str](), set[str]()
     for series in items(
         header, "ReferencedFrameOfReferenceSequence", "RTReferencedStudySequence", "RTReferencedSeriesSequence"
     ):
-        references.add(text(series, "SeriesInstanceUID"))
+        series_uids.add(text(series, "SeriesInstanceUID"))
         references.update(
             text(image, "ReferencedSOPInstanceUID") for image in items(series, "ContourImageSequence")[:3]
         )
@@ -165,7 +199,8 @@ def _structure_set_entry(path: Path, header: FileDataset) -> Entry:
         text(header, "SOPInstanceUID"),
         _label(header, "StructureSetLabel"),
         frozenset(frames or listed),
-        frozenset(references - {""}),
+        frozenset((references | series_uids) - {""}),
+        series_uids=tuple(sorted(series_uids - {""})),
         headers={path: header},
     )
 

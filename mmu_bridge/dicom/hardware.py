@@ -1,19 +1,21 @@
 """The machine that a plan names: from the template first, then the machine file, then stf."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmu_bridge.dicom.instance import dataset
+from mmu_bridge.dicom.shifters import PlacedShifter, choose_device, place_shifter
 from mmu_bridge.dicom.template import Template
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.model.machine import Machine, ShifterDevice, Tune
-from mmu_bridge.model.spots import RangeShifter, SpotLayout
+from mmu_bridge.model.machine import Machine, Tune
+from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
 
 log = logging.getLogger(__name__)
+
+_NOMINAL_SNOUT_MM = 400.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Hardware:
     common: Template
     """What all beams share."""
     paintings: int
-    shifters: dict[RangeShifter, ShifterDevice]
+    shifters: dict[tuple[Beam, RangeShifter], PlacedShifter]
     tune_ids: dict[int, str]
     """By focus index."""
     fwhm_mm: Floats
@@ -45,18 +47,21 @@ def choose_hardware(layout: SpotLayout, spots: Ints, machine: Machine | None, te
         "ManufacturerModelName": known.model,
         "PatientSupportType": "TABLE",
     }
+    if own.left_out:
+        log.warning("The template has %s, which the dose and the plan do not.", ", ".join(own.left_out))
+    snout_mm = next(mm for mm in (own.snout_position_mm, known.snout_position_mm, _NOMINAL_SNOUT_MM) if mm is not None)
     common = replace(
         own,
         identity={keyword: value for keyword, value in identity.items() if value} | own.identity,
         source_distances_mm=own.source_distances_mm or known.source_distances_mm,
         snout=own.snout or (dataset(SnoutID=known.snout_id) if known.snout_id else None),
-        snout_position_mm=known.snout_position_mm if own.snout_position_mm is None else own.snout_position_mm,
+        snout_position_mm=snout_mm,
     )
-    with located(f"machine '{known.name}'"):
-        shifters = {
-            shifter: _device(shifter, own.range_shifters, machine)
-            for shifter in (layout.shifters[index] for index in np.unique(layout.shifter[spots]) if index >= 0)
-        }
+    with located(f"machine '{named or known.name}'"):
+        uses = np.unique(np.column_stack([layout.beam[spots], layout.shifter[spots]]), axis=0).tolist()
+        pairs = [(layout.beams[beam], layout.shifters[shifter]) for beam, shifter in uses if shifter >= 0]
+        devices = {one: choose_device(one, own.range_shifters, machine) for one in dict.fromkeys(s for _, s in pairs)}
+        shifters = {(beam, one): place_shifter(one, beam, devices[one], snout_mm) for beam, one in pairs}
         tune_ids, fwhm_mm = {}, np.full((layout.beam.size, 2), np.nan)
         for focus in np.unique(layout.focus[spots]).tolist():
             if known.tunes and focus >= len(known.tunes):
@@ -71,22 +76,3 @@ def choose_hardware(layout: SpotLayout, spots: Ints, machine: Machine | None, te
                     energies = layout.energy_mev[members]
                     fwhm_mm[members, axis] = fwhm_mm[members, 0] if is_repeat else known.look_up(table, energies)
     return Hardware(common, known.paintings, shifters, tune_ids, fwhm_mm)
-
-
-def _device(shifter: RangeShifter, from_template: Sequence[ShifterDevice], machine: Machine | None) -> ShifterDevice:
-    thickness, own = shifter.water_thickness_mm, machine.range_shifters if machine else ()
-    # A template need not state a thickness, which the machine file's shifter of that name then gives.
-    thickness_of = {device.id: device.water_thickness_mm for device in own}
-    devices = [replace(d, water_thickness_mm=d.water_thickness_mm or thickness_of.get(d.id)) for d in from_template]
-    devices += own
-    if fitting := next((device for device in devices if device.fits(thickness)), None):
-        return fitting
-    if machine is not None:
-        others = dict.fromkeys(f"{d.id}: {d.water_thickness_mm:g} mm" for d in devices if d.water_thickness_mm)
-        raise InputError(
-            f"stf uses a range shifter of {thickness:g} mm of water, but it has {', '.join(others) or 'none'}; "
-            "compute the dij with one of its shifters, or add that one under [[range_shifters]]"
-        )
-    device = ShifterDevice(f"RS{thickness:.4g}mm", thickness)
-    log.warning("No machine file or template names stf's range shifter, so the plan calls it '%s'.", device.id)
-    return device

@@ -19,7 +19,7 @@ from mmu_bridge import __version__
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.study import Study
 
-_MOST_BYTES = {"SH": 16, "LO": 64, "ST": 1024}
+MOST_BYTES = {"SH": 16, "LO": 64, "ST": 1024}
 _DECIMAL_CHARACTERS = 16
 
 
@@ -53,9 +53,9 @@ def _element(keyword: str, value: Any) -> DataElement:
         # Implicit VR writes bytes as they are, where pydicom would make an object of every number.
         kind, value = "OW", value.astype("<f4" if kind == "FL" else "<u2").tobytes()
     elif isinstance(value, str):
-        if kind in _MOST_BYTES:
+        if kind in MOST_BYTES:
             plain = "".join(c if c.isprintable() and c != "\\" else " " for c in value)
-            value = plain.encode()[: _MOST_BYTES[kind]].decode(errors="ignore").strip()
+            value = plain.encode()[: MOST_BYTES[kind]].decode(errors="ignore").strip()
         value = value or None
     elif kind == "DS":
         text = "\\".join(map(decimal, np.ravel(value).tolist()))

@@ -7,6 +7,8 @@ from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage
 from mmu_bridge.dicom import iec
 from mmu_bridge.dicom.hardware import Hardware
 from mmu_bridge.dicom.instance import dataset, decimal, extend, new_instance, new_uid, reference
+from mmu_bridge.dicom.plan_labels import plan_labels
+from mmu_bridge.dicom.template import Template
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.fields import Field
 from mmu_bridge.model.plan import Plan
@@ -41,8 +43,8 @@ def build_ion_plan(plan: Plan, study: Study, hardware: Hardware) -> Dataset:
     instance = new_instance(study, RTIonPlanStorage, "RTPLAN")
     beams = [_beam(plan, field, mu, hardware, study.patient_position) for field in plan.fields]
     metersets = [
-        dataset(ReferencedBeamNumber=field.number, BeamMeterset=decimal(_cumulative_mu(field, mu)[-1]))
-        for field in plan.fields
+        dataset(ReferencedBeamNumber=field.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(field, mu)[-1]))
+        for field, dose in zip(plan.fields, _beam_doses_gy(plan), strict=True)
     ]
     group = dataset(
         FractionGroupNumber=1,
@@ -51,15 +53,10 @@ def build_ion_plan(plan: Plan, study: Study, hardware: Hardware) -> Dataset:
         NumberOfBrachyApplicationSetups=0,
         ReferencedBeamSequence=metersets,
     )
-    notes = cautions(plan)
-    marks = [note.split(":")[0] for note in notes]
     structure_set, tolerances = study.structure_set_uid, hardware.common.tolerance_table
     return extend(
         instance,
-        SeriesDescription=", ".join(marks) or "mmu-bridge",
-        RTPlanLabel=marks[0].replace("CONSTRAINT MISSED", "CONSTRAINT MISS") if marks else "mmu-bridge",
-        RTPlanName=", ".join([*marks, "mmu-bridge"]),
-        RTPlanDescription=" ".join([*notes, "Research software, not a medical device."]),
+        **plan_labels(cautions(plan)),
         RTPlanDate=instance.InstanceCreationDate,
         RTPlanTime=instance.InstanceCreationTime,
         PlanIntent="RESEARCH",
@@ -91,6 +88,17 @@ def _prescription(plan: Plan) -> list[Dataset] | None:
     ]
 
 
+def _beam_doses_gy(plan: Plan) -> list[float]:
+    """Each field's share of one fraction's mean dose in the prescribed target, or without one of the maximum."""
+    case, doses = plan.case, []
+    voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, np.int64)
+    if not voxels.size:
+        voxels = np.array([plan.dose.argmax()])
+    for field in plan.fields:
+        doses.append(float(f"{case.dose(field.own(plan.weights))[voxels].mean():.6g}"))
+    return doses
+
+
 def _cumulative_mu(field: Field, mu: Floats) -> list[float]:
     return [0.0, *np.cumsum([mu[layer.spots].sum() for layer in field.layers]).tolist()]
 
@@ -99,6 +107,7 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
     layout, common = plan.case.spots.layout, hardware.common
     assert layout is not None
     cumulative = _cumulative_mu(field, mu)
+    has_dose_reference = plan.case.prescription is not None
     points: list[Dataset] = []
     for index, layer in enumerate(field.layers):
         size = hardware.fwhm_mm[layer.spots[0]]
@@ -116,9 +125,15 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
                 ControlPointIndex=len(points), CumulativeMetersetWeight=so_far, ScanSpotMetersetWeights=weights
             )
             point.update(both)
+            if has_dose_reference:
+                share = dataset(
+                    CumulativeDoseReferenceCoefficient=so_far / cumulative[-1], ReferencedDoseReferenceNumber=1
+                )
+                extend(point, ReferencedDoseReferenceSequence=[share])
             points.append(point)
     _add_geometry(points[0], field, hardware, position)
     tolerances = common.tolerance_table
+    distances = list(common.source_distances_mm or [field.beam.source_distance_mm] * 2)
     beam = dataset(
         **common.identity,
         BeamNumber=field.number,
@@ -128,7 +143,7 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
         ScanMode="MODULATED",
         TreatmentDeliveryType="TREATMENT",
         PrimaryDosimeterUnit="MU",
-        VirtualSourceAxisDistances=list(common.source_distances_mm or [field.beam.source_distance_mm] * 2),
+        VirtualSourceAxisDistances=distances,
         ReferencedPatientSetupNumber=1,
         ReferencedToleranceTableNumber=tolerances.ToleranceTableNumber if tolerances else None,
         SnoutSequence=[common.snout] if common.snout else None,
@@ -138,12 +153,11 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
         NumberOfBlocks=0,
         NumberOfRangeModulators=0,
         NumberOfRangeShifters=0,
-        NumberOfLateralSpreadingDevices=len(common.spreaders),
-        LateralSpreadingDeviceSequence=list(common.spreaders) or None,
         FinalCumulativeMetersetWeight=cumulative[-1],
         NumberOfControlPoints=len(points),
         IonControlPointSequence=points,
     )
+    _add_magnets(beam, points[0], distances, common)
     _add_range_shifter(beam, points[0], field, hardware)
     return beam
 
@@ -165,35 +179,58 @@ def _add_geometry(point: Dataset, field: Field, hardware: Hardware, position: st
         TableTopPitchRotationDirection="NONE",
         TableTopRollAngle=0.0,
         TableTopRollRotationDirection="NONE",
-        TableTopVerticalPosition="",
-        TableTopLongitudinalPosition="",
-        TableTopLateralPosition="",
+        TableTopVerticalPosition=0,
+        TableTopLongitudinalPosition=0,
+        TableTopLateralPosition=0,
         IsocenterPosition=field.beam.isocenter_mm,
-        SnoutPosition="" if common.snout_position_mm is None else common.snout_position_mm,
+        SnoutPosition=common.snout_position_mm,
         MetersetRate=common.meterset_rate,
-        LateralSpreadingDeviceSettingsSequence=list(common.spreader_settings) or None,
     )
+
+
+def _add_magnets(beam: Dataset, first_point: Dataset, distances_mm: list[float], common: Template) -> None:
+    magnets, settings = list(common.spreaders), list(common.spreader_settings)
+    if not (magnets and settings):
+        magnets = [
+            dataset(
+                LateralSpreadingDeviceNumber=number,
+                LateralSpreadingDeviceID=f"Magnet{axis}",
+                LateralSpreadingDeviceType="MAGNET",
+            )
+            for number, axis in enumerate("XY", 1)
+        ]
+        settings = [
+            dataset(
+                ReferencedLateralSpreadingDeviceNumber=number,
+                LateralSpreadingDeviceSetting="IN",
+                IsocenterToLateralSpreadingDeviceDistance=distance,
+                LateralSpreadingDeviceWaterEquivalentThickness=0.0,
+            )
+            for number, distance in enumerate(distances_mm, 1)
+        ]
+    extend(beam, NumberOfLateralSpreadingDevices=len(magnets), LateralSpreadingDeviceSequence=magnets)
+    extend(first_point, LateralSpreadingDeviceSettingsSequence=settings)
 
 
 def _add_range_shifter(beam: Dataset, first_point: Dataset, field: Field, hardware: Hardware) -> None:
     if field.shifter is None:
         return
-    device = hardware.shifters[field.shifter]
+    placed = hardware.shifters[field.beam, field.shifter]
+    device = placed.device
     number = 1 if device.number is None else device.number
-    distance = device.isocenter_distance_mm
-    if distance is None and field.shifter.source_distance_mm:
-        distance = field.beam.source_distance_mm - field.shifter.source_distance_mm
     shifter = dataset(
         RangeShifterNumber=number,
         RangeShifterID=device.id,
-        RangeShifterType="BINARY",
+        RangeShifterType=device.kind,
         AccessoryCode=device.accessory_code or None,
     )
     setting = dataset(
         ReferencedRangeShifterNumber=number,
-        RangeShifterSetting="IN",
-        IsocenterToRangeShifterDistance=distance,
+        RangeShifterSetting=device.setting,
+        IsocenterToRangeShifterDistance=placed.isocenter_distance_mm,
         RangeShifterWaterEquivalentThickness=device.water_thickness_mm,
     )
     extend(beam, NumberOfRangeShifters=1, RangeShifterSequence=[shifter])
-    extend(first_point, RangeShifterSettingsSequence=[setting])
+    extend(first_point, RangeShifterSettingsSequence=[setting], SnoutPosition=placed.snout_position_mm)
+    if snout := hardware.common.shifter_snouts.get(device.id):
+        extend(beam, SnoutSequence=[snout])

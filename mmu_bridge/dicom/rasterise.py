@@ -1,12 +1,12 @@
-"""From contours to voxels: a voxel belongs to a structure if its centre does, by the even-odd rule."""
+"""From contours to voxels: a voxel belongs to a structure if its centre does."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from mmu_bridge.dicom.nesting import cut_with_lines, nest, too_intricate
 from mmu_bridge.dicom.slabs import Slabs
-from mmu_bridge.model.arrays import Floats, Ints
-from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.runs import Runs
 
@@ -17,7 +17,8 @@ MAX_CROSSINGS = 20_000_000
 _NUDGE_MM = (1.3e-4, 0.7e-4, 1e-4)
 
 
-def rasterise(slabs: Slabs, grid: Grid) -> Runs:
+def rasterise(slabs: Slabs, grid: Grid, *, join_crossing: bool = False) -> Runs:
+    """By the even-odd rule, which without `join_crossing` also empties the overlap of two outlines that cross."""
     x, y, z = (axis + nudge for axis, nudge in zip(grid.axes_mm, _NUDGE_MM, strict=True))
     firsts, ends = np.searchsorted(z, slabs.low_mm), np.searchsorted(z, slabs.high_mm)
     firsts[1:] = np.maximum(firsts[1:], ends[:-1])
@@ -25,10 +26,10 @@ def rasterise(slabs: Slabs, grid: Grid) -> Runs:
     for contours, first, end in zip(slabs.contours, firsts.tolist(), ends.tolist(), strict=True):
         if first >= end:
             continue
-        borders = _borders(contours, x, y)
+        borders = (_joined_borders if join_crossing and len(contours) > 1 else _borders)(contours, x, y)
         crossings += borders.size * (end - first)
         if crossings > MAX_CROSSINGS:
-            raise _too_intricate(MAX_CROSSINGS, "")
+            raise too_intricate(MAX_CROSSINGS, "")
         plane_lengths = borders[1::2] - borders[::2]
         plane_starts, plane_lengths = borders[::2][plane_lengths > 0], plane_lengths[plane_lengths > 0]
         for plane in range(first, end):
@@ -44,18 +45,34 @@ def _borders(contours: Sequence[Floats], x: Floats, y: Floats) -> Ints:
     """
     tails = np.concatenate(contours)
     heads = np.concatenate([part for contour in contours for part in (contour[1:], contour[:1])])
-    # Left to right, so that the two sides of a keyhole's channel give the very same crossings.
-    is_reversed = (tails[:, 0] > heads[:, 0])[:, None]
-    (x0, y0, _), (x1, y1, _) = np.where(is_reversed, heads, tails).T, np.where(is_reversed, tails, heads).T
-    first_line = np.searchsorted(x, x0)
-    counts = np.searchsorted(x, x1) - first_line
-    if counts.sum() > MAX_PLANE_CROSSINGS:
-        raise _too_intricate(MAX_PLANE_CROSSINGS, " in one plane")
-    edge = np.repeat(np.arange(counts.size), counts)
-    line = np.arange(edge.size) + (first_line - (np.cumsum(counts) - counts))[edge]
-    crossing_y = y0[edge] + (x[line] - x0[edge]) / (x1 - x0)[edge] * (y1 - y0)[edge]
+    line, crossing_y = cut_with_lines(tails, heads, x, MAX_PLANE_CROSSINGS)
     return np.sort(line * y.size + np.searchsorted(y, crossing_y))
 
 
-def _too_intricate(limit: int, where: str) -> InputError:
-    return InputError(f"its outlines cross the grid more than {limit:,} times{where}, which is the limit")
+def _joined_borders(contours: Sequence[Floats], x: Floats, y: Floats) -> Ints:
+    """The union of the outermost outlines, each less what the outlines directly inside it fill."""
+    outermost: list[Ints] = []
+    holes: list[list[Ints]] = [[] for _ in contours]
+    crossings = 0
+    for index, parents in nest(contours):
+        filled = _borders([contours[index]], x, y)
+        crossings += filled.size
+        if crossings > MAX_PLANE_CROSSINGS:
+            raise too_intricate(MAX_PLANE_CROSSINGS, " in one plane")
+        if holes[index]:
+            filled = _combine([filled], holes[index])
+        for siblings in [holes[parent] for parent in parents] or [outermost]:
+            siblings.append(filled)
+    return _combine(outermost, [])
+
+
+def _combine(parts: list[Ints], holes: list[Ints]) -> Ints:
+    """The borders of what is in any part and in no hole."""
+    borders = np.unique(np.concatenate([*parts, *holes]))
+
+    def is_in_any(regions: list[Ints]) -> Bools:
+        ends = np.concatenate([borders[:0], *regions])
+        begun, ended = (np.searchsorted(np.sort(ends[side::2]), borders, side="right") for side in (0, 1))
+        return np.asarray(begun > ended)
+
+    return np.asarray(borders[np.diff(is_in_any(parts) & ~is_in_any(holes), prepend=False)])

@@ -24,6 +24,8 @@ class Region:
     runs: Runs
     remarks: tuple[str, ...]
     """Each completes a sentence that begins with the ROI's name."""
+    assumptions: tuple[str, ...] = ()
+    """Likewise, for what can bear on a plan."""
 
     @property
     def is_empty(self) -> bool:
@@ -45,25 +47,22 @@ def place(roi: Roi, ct: Grid, frame_of_reference_uid: str, grid: Grid) -> Region
     if frame_of_reference_uid and roi.frame_of_reference_uid not in ("", frame_of_reference_uid):
         raise InputError("it is in another frame of reference than the CT")
     slabs = find_slabs(roi.contours, ct)
-    runs = rasterise(slabs, grid)
+    runs = rasterise(slabs, grid, join_crossing=not roi.is_xor)
     points = np.concatenate(roi.contours)
     extent = np.array([points.min(axis=0), points.max(axis=0)])
     # A coarser grid can end up to a voxel short of the CT without losing a centre.
     excess = _excess(extent, bounds_mm(ct), "CT", SAME_PLANE_MM) or _excess(
         extent, bounds_mm(grid), "grid", max(grid.spacing_mm)
     )
-    remarks = [slabs.remark] if slabs.remark else []
+    remarks = []
     if runs.count == 0:
-        remarks = [f"is empty and left out: {excess or 'no voxel centre lies inside its contours'}"]
-    elif excess:
-        remarks.append(f"is cut off: {excess}")
+        remarks.append(f"is empty and left out: {excess or 'no voxel centre lies inside its contours'}")
+    shape = (slabs.remark, excess and f"is cut off: {excess}") if runs.count else ()
     if roi.open_contours:
         remarks.append(f"has {roi.open_contours} points or open contours, which add no volume")
     if roi.name != roi.stored_name:
         remarks.append(f"is called so because several ROIs have the name '{roi.stored_name}'")
-    if roi.overrides_density:
-        remarks.append("has a density override, which is not applied to the CT")
-    return Region(roi, grid, runs, tuple(remarks))
+    return Region(roi, grid, runs, tuple(remarks), tuple(filter(None, (*shape, roi.material))))
 
 
 def _excess(extent: Floats, bounds: Floats, what: str, tolerance_mm: float) -> str:

@@ -1,5 +1,6 @@
 """The metersets of any vendor's scanned ion plan, and where they contradict each other."""
 
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,11 +9,13 @@ from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage
 
+from mmu_bridge.dicom.ion_beam import shifters_in, why_not_proton_spots
 from mmu_bridge.dicom.parsing import items, looks_like_dicom, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 
 _UNKNOWN = float("nan")
+_ENDS_A_LAYER = ("NominalBeamEnergy", "GantryAngle", "PatientSupportAngle", "ScanSpotTuneID", "SnoutPosition")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,8 @@ class ScannedLayer:
     metersets: Floats
     """Of all paintings together, in the beam's unit. Spots without weight are left out."""
     positions_mm: Floats
+    run: int
+    """Shared by control points that follow each other with one energy, direction, tune and range shifter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class ScannedBeam:
     unit: str
     """MU, or NP for a number of particles."""
     layers: list[ScannedLayer]
+    unchecked_because: str
+    """Empty for a beam of proton spots."""
+    devices: frozenset[tuple[str, str]]
+    """The kind and the ID of its range shifters, snouts and tunes."""
 
 
 def open_ion_plan(path: Path) -> Dataset:
@@ -52,8 +61,22 @@ def _is_scanned(beam: Dataset) -> bool:
     return text(beam, "ScanMode").startswith("MODULATED") and bool(items(beam, "IonControlPointSequence"))
 
 
-def scanned_beams(plan: Dataset) -> list[Dataset]:
-    beams = [beam for beam in items(plan, "IonBeamSequence") if _treats(beam) and _is_scanned(beam)]
+def _devices(beam: Dataset) -> frozenset[tuple[str, str]]:
+    named = [
+        *(("range shifter", text(shifter, "RangeShifterID")) for shifter, _, _ in shifters_in(beam)),
+        *(("snout", text(snout, "SnoutID")) for snout in items(beam, "SnoutSequence")),
+        *(("tune", text(point, "ScanSpotTuneID")) for point in items(beam, "IonControlPointSequence")),
+    ]
+    return frozenset((kind, name) for kind, name in named if name)
+
+
+def scanned_beams(plan: Dataset, with_meterset: Container[int] = ()) -> list[Dataset]:
+    """Those that treat, and those of any other type whose numbers are `with_meterset`."""
+    beams = [
+        beam
+        for beam in items(plan, "IonBeamSequence")
+        if _is_scanned(beam) and (_treats(beam) or int(number(beam, "BeamNumber", -1)) in with_meterset)
+    ]
     if not beams:
         raise InputError("has no treatment beam with scanned spots; give a complete pencil-beam scanning plan")
     return beams
@@ -82,14 +105,15 @@ def read_scanned_plan(path: Path) -> tuple[list[ScannedBeam], list[str]]:
             if _treats(beam) and not _is_scanned(beam)
         ]
         beams = []
-        for beam in scanned_beams(plan):
+        for beam in scanned_beams(plan, {own for own, known in metersets.items() if any(known)}):
             own = int(number(beam, "BeamNumber"))
             name, machine = text(beam, "BeamName"), text(beam, "TreatmentMachineName")
             unit = text(beam, "PrimaryDosimeterUnit")
             # Fraction groups may give one beam different metersets, and each must keep the limits.
             for meterset in metersets.get(own) or [_UNKNOWN]:
                 found: list[str] = []
-                beams.append(ScannedBeam(own, name, machine, unit, _layers(beam, meterset, found)))
+                layers = _layers(beam, meterset, found)
+                beams.append(ScannedBeam(own, name, machine, unit, layers, why_not_proton_spots(beam), _devices(beam)))
                 problems += [f"beam {own}: {problem}" for problem in found]
         return beams, list(dict.fromkeys(problems))
 
@@ -103,6 +127,19 @@ def _singles(point: Dataset, keyword: str, is_little_endian: bool) -> Floats:
         with np.errstate(invalid="ignore"):
             return np.frombuffer(element.value, "<f4" if is_little_endian else ">f4").astype(np.float64)
     return np.array(element.value, dtype=np.float64).reshape(-1)
+
+
+def _runs(points: Sequence[Dataset]) -> Iterator[int]:
+    """A count that rises wherever the machine must change something. A control point need state only what changes."""
+    run, state = 0, dict[object, object]()
+    for point in points:
+        stated: dict[object, object] = {keyword: point.get(keyword) for keyword in _ENDS_A_LAYER}
+        for setting in items(point, "RangeShifterSettingsSequence"):
+            stated[text(setting, "ReferencedRangeShifterNumber")] = text(setting, "RangeShifterSetting")
+        changes = {key: value for key, value in stated.items() if value not in (None, "", state.get(key))}
+        state |= changes
+        run += bool(changes)
+        yield run
 
 
 def _layers(beam: Dataset, meterset: float, problems: list[str]) -> list[ScannedLayer]:
@@ -124,7 +161,7 @@ def _layers(beam: Dataset, meterset: float, problems: list[str]) -> list[Scanned
         )
     layers, energy, paintings = [], _UNKNOWN, 1
     is_little_endian = beam.original_encoding[1] is not False
-    for index, (point, step) in enumerate(zip(points, [*np.diff(cumulative), 0.0], strict=True)):
+    for index, (point, step, run) in enumerate(zip(points, [*np.diff(cumulative), 0.0], _runs(points), strict=True)):
         energy = number(point, "NominalBeamEnergy", energy)
         paintings = int(number(point, "NumberOfPaintings", paintings))
         weights = _singles(point, "ScanSpotMetersetWeights", is_little_endian)
@@ -139,7 +176,7 @@ def _layers(beam: Dataset, meterset: float, problems: list[str]) -> list[Scanned
         else:
             if used := np.flatnonzero(weights).tolist():
                 given = weights[used] * meterset / final
-                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used]))
+                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used], run))
             if abs(weights.sum() - step) <= tolerance:
                 continue
             fault = f"has spot weights that sum to {weights.sum():.10g}, but the cumulative weight rises by {step:.10g}"

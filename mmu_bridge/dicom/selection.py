@@ -5,8 +5,9 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mmu_bridge.dicom.folder import Contents, Entry
+from mmu_bridge.dicom.folder import PHOTON_PLAN, Contents, Entry
 from mmu_bridge.dicom.parsing import parsing, text
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.study import Study
 
@@ -66,7 +67,28 @@ def select(
                     *(len(rivals), describe(contents, chosen_set)),
                 )
             all_series = series_for(chosen_set, all_series)
-        return Selection(_only(contents, all_series, "CT series", "--series"), chosen_set)
+        chosen_series = _only(contents, all_series, "CT series", "--series")
+    if chosen_set and chosen_series:
+        _check_patient(chosen_set, "structure set", chosen_series)
+        if chosen_set.references and not _refers_to(chosen_set, chosen_series):
+            named = next((describe(contents, s) for s in contents.series if _refers_to(chosen_set, s)), None)
+            missing = f"a series that is not in the folder (UID {', '.join(chosen_set.series_uids) or 'unstated'})"
+            assume(
+                f"The structure set was drawn on {named or missing}, "
+                f"but the CT in use is {describe(contents, chosen_series)}."
+            )
+    return Selection(chosen_series, chosen_set)
+
+
+def _check_patient(entry: Entry, kind: str, series: Entry) -> None:
+    patients = set()
+    for one in (entry, series):
+        with parsing(one.path):
+            patients.add(text(one.headers[one.path], "PatientID"))
+    if len(patients - {""}) > 1:
+        assume(f"The {kind} has another PatientID than the CT, and is taken to be of the same patient.")
+    if not ((entry.frames and series.frames) or entry.references):
+        assume(f"Nothing ties the {kind} to the CT, and they are taken to share one frame of reference.")
 
 
 def series_for(structure_set: Entry, all_series: Sequence[Entry]) -> list[Entry]:
@@ -85,11 +107,20 @@ def select_plan(contents: Contents, selection: Selection, plan: str | None) -> E
     if selection.structure_set is not None:
         plans = _prefer(plans, [selection.structure_set.uid in p.references for p in plans])
     if len(plans) > 1:
-        listing = _listing(contents, plans)
-        log.warning("No beams are taken over, as there are %d ion plans. Choose with --plan:%s", len(plans), listing)
+        assume(f"No beams are taken over, as there are {len(plans)} ion plans.")
+        log.warning("Choose with --plan:%s", _listing(contents, plans))
     elif named and not plans:
-        log.warning("No beams are taken over: no ion plan is in the frame of reference of the CT.")
-    return plans[0] if len(plans) == 1 else None
+        assume("No beams are taken over: no ion plan is in the frame of reference of the CT.")
+    if contents.passed_over[PHOTON_PLAN]:
+        assume("The folder's RT Plan is not an ion plan, so its beams, fractions and dose are left out.")
+    if len(plans) != 1:
+        return None
+    (chosen,), drawn = plans, selection.structure_set
+    if selection.series:
+        _check_patient(chosen, "plan", selection.series)
+    if drawn and chosen.references and drawn.uid not in chosen.references:
+        assume("The plan was made on another structure set than the one in use.")
+    return chosen
 
 
 def share_frame(one: Entry, other: Entry) -> bool:

@@ -1,6 +1,5 @@
 """Where the slices of a CT series lie in the patient. Orientation comes from the images alone."""
 
-import logging
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +12,9 @@ from pydicom.dataset import Dataset
 from mmu_bridge.dicom.folder import Entry
 from mmu_bridge.dicom.parsing import number, numbers, parsing
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.grid import MAX_VOXELS, Grid
-
-log = logging.getLogger(__name__)
 
 MAX_SIDE_PIXELS = 8192
 MAX_COORDINATE_MM = 1e5
@@ -151,9 +149,9 @@ def _slice_axis(z: Floats, first: _Slice) -> tuple[Floats, float]:
         )
     if is_hole.any():
         places = ", ".join(f"{z[i]:g} and {z[i + 1]:g}" for i in np.flatnonzero(is_hole)[:5])
-        log.warning(
-            "CT slices seem to be missing in %d place(s): between z = %s mm. HU there are interpolated.",
-            *(is_hole.sum(), places),
+        assume(
+            f"CT slices seem to be missing in {is_hole.sum()} place(s): between z = {places} mm. "
+            "HU there are interpolated."
         )
     return z, round(float(gaps[gaps >= usual / 5].min()), 6)
 

@@ -18,7 +18,14 @@ MAX_ROIS = 2000
 _FLATNESS_MM = 0.6  # what a contour on an image at the limit of the orientation tolerance can span
 _CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR", "INTERPOLATED_PLANAR", "")
 _WITHOUT_AREA = ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
+_UNTYPED = ("", "NONE", "UNDEFINED")
 _NOT_ANATOMY = ("SUPPORT", "FIXATION", "BOLUS", "MARKER", "ISOCENTER", "REGISTRATION", "CONTRAST_AGENT", "BRACHY")
+_MATERIALS = {"BOLUS": "a bolus", "SUPPORT": "a couch", "FIXATION": "a fixation", "CONTRAST_AGENT": "a contrast agent"}
+_PROPERTIES = {
+    "REL_STOP_RATIO": "relative stopping power",
+    "REL_MASS_DENSITY": "relative mass density",
+    "REL_ELEC_DENSITY": "relative electron density",
+}
 _PRIORITIES = {StructureKind.TARGET: 1, StructureKind.OAR: 2, StructureKind.EXTERNAL: 3, StructureKind.IGNORED: 4}
 _SPARE_COLORS = ((0.9, 0.6, 0.0), (0.35, 0.7, 0.9), (0.0, 0.6, 0.5), (0.0, 0.45, 0.7), (0.8, 0.4, 0.0), (0.8, 0.6, 0.7))
 
@@ -36,7 +43,10 @@ class Roi:
     """The closed ones, each (n, 3) in patient mm."""
     open_contours: int = 0
     """How many points and open lines it has besides."""
-    overrides_density: bool = False
+    is_xor: bool = False
+    """Whether outlines that cross are meant to cancel."""
+    material: str = ""
+    """What it says lies in the beams' way, whatever the CT shows. Completes a sentence that begins with its name."""
     fault: str = ""
     """Why its contours cannot be used."""
 
@@ -76,6 +86,7 @@ def _by_roi_number(dataset: Dataset, keyword: str) -> defaultdict[int, list[Data
 def _read_roi(roi_number: int, definition: Dataset, drawings: list[Dataset], observations: list[Dataset]) -> Roi:
     name = text(definition, "ROIName") or f"ROI {roi_number}"
     interpreted = next(filter(None, (text(item, "RTROIInterpretedType") for item in observations)), "")
+    outlines = [outline for item in drawings for outline in items(item, "ContourSequence")]
     roi = Roi(
         roi_number,
         name,
@@ -83,17 +94,18 @@ def _read_roi(roi_number: int, definition: Dataset, drawings: list[Dataset], obs
         _kind(interpreted.upper(), name),
         _color(drawings) or _SPARE_COLORS[roi_number % len(_SPARE_COLORS)],
         text(definition, "ReferencedFrameOfReferenceUID"),
-        overrides_density=any(items(item, "ROIPhysicalPropertiesSequence") for item in observations),
+        is_xor=any(text(outline, "ContourGeometricType").upper() == "CLOSEDPLANAR_XOR" for outline in outlines),
+        material=_material(interpreted.upper(), name, observations),
     )
     try:
-        contours, open_contours = _read_contours([c for item in drawings for c in items(item, "ContourSequence")])
+        contours, open_contours = _read_contours(outlines)
     except InputError as error:
         return replace(roi, fault=str(error))
     return replace(roi, contours=contours, open_contours=open_contours)
 
 
 def _kind(interpreted_type: str, name: str) -> StructureKind:
-    if interpreted_type in ("", "NONE", "UNDEFINED"):
+    if interpreted_type in _UNTYPED:
         match = re.match(r"([PCGI]TV)|(BODY|EXTERNAL)$", name.upper())
         interpreted_type = "" if match is None else match[1] or "EXTERNAL"
     if interpreted_type in ("PTV", "CTV", "GTV", "ITV"):
@@ -101,6 +113,23 @@ def _kind(interpreted_type: str, name: str) -> StructureKind:
     if interpreted_type == "EXTERNAL":
         return StructureKind.EXTERNAL
     return StructureKind.IGNORED if interpreted_type.startswith(_NOT_ANATOMY) else StructureKind.OAR
+
+
+def _material(interpreted_type: str, name: str, observations: list[Dataset]) -> str:
+    properties = [entry for item in observations for entry in items(item, "ROIPhysicalPropertiesSequence")]
+    values = [
+        f"{_PROPERTIES[kind]} {text(entry, 'ROIPhysicalPropertyValue')[:16]}"
+        for entry in properties
+        if (kind := text(entry, "ROIPhysicalProperty")) in _PROPERTIES
+    ]
+    values += [f"material '{material[:16]}'" for item in observations if (material := text(item, "MaterialID"))]
+    if properties or values:
+        return f"has a density override ({', '.join(values) or 'by its composition'}), which is not applied to the CT"
+    if interpreted_type in _UNTYPED and (match := re.match("(BOLUS)|COUCH", name.upper())):
+        interpreted_type = match[1] or "SUPPORT"
+    if interpreted_type in _MATERIALS:
+        return f"is {_MATERIALS[interpreted_type]}, which is given no density of its own: only the CT's HU can count"
+    return ""
 
 
 def _color(drawings: list[Dataset]) -> tuple[float, float, float] | None:

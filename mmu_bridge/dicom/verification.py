@@ -8,6 +8,7 @@ import numpy as np
 from mmu_bridge.dicom.scanned_plan import ScannedBeam
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.fields import beyond_any_field
 from mmu_bridge.model.machine import Machine
 
 FORMAT_VERSION = 1
@@ -33,7 +34,7 @@ def check_beams(
             "machine": beam.machine,
             "unit": beam.unit,
             "meterset": sum(float(layer.metersets.sum()) for layer in beam.layers),
-            "layers": len({layer.energy_mev for layer in beam.layers}),
+            "layers": len({layer.run for layer in beam.layers}),
             "spots": sum(layer.metersets.size for layer in beam.layers),
             "mu": None,
             "smallest_mu": None,
@@ -57,7 +58,10 @@ def check_beams(
         row |= {"smallest_mu": float(spots.mu.min()), "largest_mu": float(spots.mu.max())}
         if barely := int(np.count_nonzero((spots.mu < spots.low) & (spots.mu >= spots.low * (1 - STORAGE_ERROR)))):
             notes.append(f"beam {beam.number}: {barely:,} spots are under the minimum by less than a 32-bit rounding")
+        if beyond := beyond_any_field(*spots.positions.T):
+            notes.append(f"beam {beam.number}: {beyond}")
         if machine:
+            notes += _unknown_devices(beam, machine)
             violations += [f"beam {beam.number}: {fault}" for fault in spots.layer_faults(machine)]
             if between := count_between_steps(spots.mu, machine.mu_resolution):
                 notes.append(f"beam {beam.number}: {between:,} spots are not multiples of the MU resolution")
@@ -80,11 +84,27 @@ def count_between_steps(mu: Floats, step: float) -> int:
     return int(np.count_nonzero(np.abs(mu - np.rint(mu / step) * step) > 2 * STORAGE_ERROR * mu)) if step else 0
 
 
+def _unknown_devices(beam: ScannedBeam, machine: Machine) -> list[str]:
+    known = {
+        "range shifter": {shifter.id for shifter in machine.range_shifters},
+        "snout": {machine.snout_id},
+        "tune": {tune.id for tune in machine.tunes},
+    }
+    return [
+        f"the machine file does not list the {kind} '{name}'"
+        for kind, name in sorted(beam.devices)
+        if any(known[kind]) and name not in known[kind]
+    ]
+
+
 class _Spots:
     """A beam's spots in MU for one painting, each with its limits."""
 
     def __init__(self, beam: ScannedBeam, min_mu: float, max_mu: float, machine: Machine | None) -> None:
+        if beam.unchecked_because:
+            raise InputError(beam.unchecked_because)
         counts = [layer.metersets.size for layer in beam.layers]
+        self.run = np.repeat([layer.run for layer in beam.layers], counts)
         self.energy = np.repeat([layer.energy_mev for layer in beam.layers], counts)
         self.positions = np.concatenate([layer.positions_mm for layer in beam.layers])
         self.total_mu = np.concatenate([layer.metersets for layer in beam.layers])
@@ -116,9 +136,10 @@ class _Spots:
         ]
 
     def layer_faults(self, machine: Machine) -> list[str]:
-        energies, layer = np.unique(self.energy, return_inverse=True)
-        totals = np.bincount(layer, self.total_mu)
-        faults = [f"{energy:g} MeV is outside the machine's range" for energy in energies[~machine.offers(energies)]]
+        _, firsts, layer = np.unique(self.run, return_index=True, return_inverse=True)
+        energies, totals = self.energy[firsts], np.bincount(layer, self.total_mu)
+        lacking = np.unique(energies[~machine.offers(energies)])
+        faults = [f"{energy:g} MeV is outside the machine's range" for energy in lacking]
         return faults + [
             f"the layer at {energy:g} MeV has {total:.6g} MU, under the layer minimum of {machine.min_layer_mu:g}"
             for energy, total in zip(energies, totals, strict=True)

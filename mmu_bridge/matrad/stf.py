@@ -6,8 +6,9 @@ from mmu_bridge.matrad.dij import Dij
 from mmu_bridge.matrad.grids import version_2_origin_mm
 from mmu_bridge.matrad.node import Node
 from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import located
-from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
+from mmu_bridge.model.spots import SAME_SHIFTER_PLACE_MM, Beam, RangeShifter, SpotLayout
 
 _MISMATCH = "save the stf that the dij was computed from"
 
@@ -38,8 +39,10 @@ def read_layout(stf: Node, dij: Dij) -> SpotLayout:
     table = np.array(rows)
     table = table[_stf_row_of_each_column(stf, dij, table[:, :3].astype(np.int64))]
     placed = tuple(_read_beam(beam, dij) for beam in beams)
-    machine = beams[0].get("machine")
-    machine_name = machine.text() if machine else ""
+    machines = list(dict.fromkeys(machine.text() for beam in beams if (machine := beam.get("machine"))))
+    if len(machines) > 1:
+        assume(f"stf's beams were computed for different machines ({', '.join(machines)}), but a plan is for one.")
+    machine_name = machines[0] if machines else ""
     beam_of_spot, _, _, energy_mev, x, y, focus_of_spot, shifter = table.T
     shifter, devices = _one_place_per_beam(beam_of_spot, shifter, list(shifters))
     dx, dy, dz = (version_2_origin_mm(dij.ct_grid) * (-1 if dij.is_version_2 else 1)).tolist()
@@ -96,6 +99,7 @@ def _one_place_per_beam(
     """matRad sets a shifter before each ray's own entry point, but a real one stands still: at the farthest of them."""
     indices = np.full(shifter.size, -1)
     merged: dict[RangeShifter, int] = {}
+    moved_mm = 0.0
     for number in np.unique(beam[shifter >= 0]):
         used = {int(index): known[int(index)] for index in np.unique(shifter[(beam == number) & (shifter >= 0)])}
         for index, device in used.items():
@@ -105,7 +109,13 @@ def _one_place_per_beam(
                 if (o.number, o.water_thickness_mm) == (device.number, device.water_thickness_mm)
             ]
             farthest = min(alike, key=lambda other: other.source_distance_mm)
+            moved_mm = max(moved_mm, device.source_distance_mm - farthest.source_distance_mm)
             indices[(beam == number) & (shifter == index)] = merged.setdefault(farthest, len(merged))
+    if moved_mm > SAME_SHIFTER_PLACE_MM:
+        assume(
+            f"stf moves a range shifter from ray to ray. The plan has it at the farthest place, up to {moved_mm:g} mm "
+            "from where the dose had it, which widens those spots."
+        )
     return indices, tuple(merged)
 
 

@@ -8,6 +8,9 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.scan_path import scan_order
 from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
 
+_WIDEST_REACH_MM = 200.0
+"""The largest scanned fields are 400 mm long."""
+
 
 @dataclass(frozen=True, eq=False)
 class Layer:
@@ -32,6 +35,23 @@ class Field:
     @property
     def spots(self) -> Ints:
         return np.concatenate([layer.spots for layer in self.layers])
+
+    def own(self, weights: Floats) -> Floats:
+        """A plan's weights, with those of the other fields at 0."""
+        own = np.zeros(weights.size)
+        own[self.spots] = weights[self.spots]
+        return own
+
+
+def beyond_any_field(x_mm: Floats, y_mm: Floats) -> str:
+    """What to say of spots farther off axis than machines scan; empty if there are none."""
+    reach = np.maximum(np.abs(x_mm), np.abs(y_mm))
+    if not (count := np.count_nonzero(reach > _WIDEST_REACH_MM)):
+        return ""
+    return (
+        f"{count:,} spots lie up to {reach.max():.0f} mm off axis, but the largest fields reach "
+        f"{_WIDEST_REACH_MM:g} mm; the machine's field size is not checked"
+    )
 
 
 def arrange_fields(layout: SpotLayout, weights: Floats) -> tuple[Field, ...]:

@@ -1,16 +1,14 @@
 """A treatment machine's calibration, limits, devices and timing."""
 
-import logging
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats, freeze
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.spots import SpotLayout, Spots
-
-log = logging.getLogger(__name__)
 
 SAME_ENERGY_MEV = 0.01
 SAME_THICKNESS_MM = 0.5
@@ -59,13 +57,16 @@ class EnergyTable:
             f"{energy_mev.min():.2f} to {energy_mev.max():.2f} MeV"
         )
         if not extrapolate or known.size < 2:
-            raise InputError(f"{gap}; extend the table, narrow energy_range_mev, or set extrapolate = true")
+            remedy = "set energy_range_mev to the table's and omit_other_energies = true"
+            if known.size > 1:
+                remedy += ", or set extrapolate = true"
+            raise InputError(f"{gap}; in the machine file, extend the table, or {remedy}")
         for beyond, end, inner in ((below, 0, 1), (above, -1, -2)):
             slope = (values[end] - values[inner]) / (known[end] - known[inner])
             result[beyond] = values[end] + slope * (energy_mev[beyond] - known[end])
         if (result < 0).any():
             raise InputError(f"{gap}, where its extrapolation is negative; extend the table")
-        log.warning("%s, so it is extrapolated.", gap)
+        assume(f"{gap}, so it is extrapolated.")
         return result
 
 
@@ -83,8 +84,14 @@ class ShifterDevice:
     id: str
     water_thickness_mm: float | None
     isocenter_distance_mm: float | None = None
+    """Set if it cannot move."""
     number: int | None = None
     accessory_code: str = ""
+    snout_offset_mm: float | None = None
+    """Set if it moves with the snout: how much farther from the isocentre it is."""
+    kind: str = "BINARY"
+    setting: str = "IN"
+    """What a plan says to put it into the beam: IN, a thickness, or a digit for each plate."""
 
     def fits(self, water_thickness_mm: float) -> bool:
         own = self.water_thickness_mm
@@ -172,8 +179,11 @@ class Machine:
             f"{others.size:,} of {offered.size:,} spots ({span} MeV) are outside the machine's "
             f"energy_range_mev of {self.energy_range_mev[0]:g} to {self.energy_range_mev[1]:g}"
         )
-        if not (self.omit_other_energies and offered.any()):
-            remedy = ", or set omit_other_energies = true to plan without them" if offered.any() else ""
-            raise InputError(f"{lack}; compute the dij with this machine's energies or a range shifter{remedy}")
-        log.warning("%s, and cannot be used. Check the target's coverage.", lack)
+        if others.min() < self.energy_range_mev[0]:
+            lack += " (so shallow a target needs a range shifter, which `dose` does not offer)"
+        if not offered.any():
+            raise InputError(f"{lack}; use a machine that has these energies")
+        if not self.omit_other_energies:
+            raise InputError(f"{lack}; set omit_other_energies = true to plan without them")
+        assume(f"{lack}, and cannot be used. Check the target's coverage.")
         return offered

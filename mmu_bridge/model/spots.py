@@ -9,6 +9,8 @@ from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.errors import InputError
 
 PROTONS_PER_WEIGHT = 1e6
+SAME_SHIFTER_PLACE_MM = 5.0
+"""So much more air behind a thick range shifter widens a spot's sigma by about 0.2 mm."""
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,7 @@ class _RangeShifter(Section):
     id: ShortText
     water_thickness_mm: Positive
     isocenter_distance_mm: Finite | None = None
+    snout_offset_mm: Finite | None = None
 
 
 class _Timing(Section):
@@ -127,6 +128,12 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
         _require_plausible("protons_per_mu", protons.values, _PLAUSIBLE_PROTONS_PER_MU, "single protons")
         if not np.isfinite(minimum.values).all():
             raise InputError("min_mu must be finite")
+        for shifter in file.range_shifters:
+            if None not in (shifter.isocenter_distance_mm, shifter.snout_offset_mm):
+                raise InputError(
+                    f"range_shifters: '{shifter.id}' cannot both stand still and move with the snout; "
+                    "keep either isocenter_distance_mm or snout_offset_mm"
+                )
         return Machine(
             name=file.name,
             protons_per_mu=protons,

@@ -160,6 +160,13 @@ def test_a_wrong_guess_of_the_version_is_refused_with_the_remedy(phantom_file, e
     with pytest.raises(InputError, match=rf"add \[{remedy}\] mm"):
         export(case, tmp_path)
 
+    def follow(variables):
+        for beam in variables["stf"].flat:
+            beam["isoCenter"] = beam["isoCenter"] + np.array(remedy.split(), float)
+
+    mended = mmu_bridge.read_case(edited_matfile(tmp_path / "c.mat", tmp_path / "mended.mat", follow))
+    assert distances_from_rays(*export(mended, tmp_path)).max() < 1
+
 
 @pytest.mark.parametrize("shift", [(0, 0, 0.8), (-100 * np.sin(np.pi / 3), 100 * np.cos(np.pi / 3), 0)])
 def test_a_wrong_guess_is_refused_when_it_is_tiny_or_along_the_only_beam(phantom, shift, tmp_path):

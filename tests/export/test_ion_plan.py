@@ -4,29 +4,14 @@ from pathlib import Path
 import numpy as np
 import pydicom
 import pytest
-from plans import MACHINE, bare_case, edited_matfile, read_spots, validator_errors, varied_weights, with_layout, write
+from plans import MACHINE, bare_case, edited_matfile, read_spots, validator_errors, varied_weights, with_layout
 
 import mmu_bridge
 from mmu_bridge import InputError
 from mmu_bridge.api import dicom_export
-from mmu_bridge.api.machines import on_machine, read_machine
 from mmu_bridge.model.scan_path import scan_order
 from mmu_bridge.model.spots import RangeShifter
 from mmu_bridge.model.study import Study
-
-
-@pytest.fixture
-def written(tmp_path):
-    """written(case, weights, machine text) gives the plan file as pydicom reads it."""
-
-    def export(case, weights=None, machine=None, **options):
-        if machine:
-            case = on_machine(case, read_machine(write(tmp_path / "m.toml", machine)), "m.toml")
-        plan = mmu_bridge.evaluate(case, varied_weights(case) if weights is None else weights)
-        mmu_bridge.write_ion_plan(plan, tmp_path / "plan.dcm", force=True, **options)
-        return pydicom.dcmread(tmp_path / "plan.dcm")
-
-    return export
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +25,8 @@ def shifted(case, thickness_mm, below_mev=85):
 
 
 def test_the_layout_is_that_of_clinical_plans(phantom, written, tool):
-    file = written(phantom)
+    weights = varied_weights(phantom) / 4  # no hot spot
+    file = written(phantom, weights)
     assert validator_errors(tool("dciodvfy"), file.filename) == []
     assert (file.ApprovalStatus, file.RTPlanLabel) == ("UNAPPROVED", "UNCALIBRATED")
     assert file.file_meta.TransferSyntaxUID == pydicom.uid.ImplicitVRLittleEndian
@@ -58,7 +44,7 @@ def test_the_layout_is_that_of_clinical_plans(phantom, written, tool):
             so_far = second.CumulativeMetersetWeight
             assert so_far - first.CumulativeMetersetWeight == pytest.approx(np.sum(first.ScanSpotMetersetWeights))
         assert str(so_far) == str(beam.FinalCumulativeMetersetWeight)
-    assert np.sort(read_spots(file.filename)[:, 4]) == pytest.approx(np.sort(varied_weights(phantom)), rel=2e-7)
+    assert np.sort(read_spots(file.filename)[:, 4]) == pytest.approx(np.sort(weights), rel=2e-7)
 
 
 def test_a_machine_gives_its_mu_and_devices(phantom, written, tool):
@@ -67,10 +53,11 @@ def test_a_machine_gives_its_mu_and_devices(phantom, written, tool):
         source_distances_mm = [2000, 2560]
         tunes = [{id = "T3", fwhm_mm = [[40, 20], [240, 10]], fwhm_y_mm = 9}]
         snout = {id = "S1", position_mm = 300}"""
-    file = written(phantom, machine=MACHINE + devices)
+    weights = 15 + varied_weights(phantom) / 20  # no hot spot
+    file = written(phantom, weights, machine=MACHINE + devices)
     assert validator_errors(tool("dciodvfy"), file.filename) == []
     _, energy, _, _, mu = read_spots(file.filename).T
-    assert np.sort(mu * (2 + (energy - 40) / 100)) == pytest.approx(np.sort(varied_weights(phantom)), rel=1e-6)
+    assert np.sort(mu * (2 + (energy - 40) / 100)) == pytest.approx(np.sort(weights), rel=1e-6)
     beam = file.IonBeamSequence[0]
     point = beam.IonControlPointSequence[0]
     assert (file.RTPlanLabel, beam.TreatmentMachineName, beam.SnoutSequence[0].SnoutID) == ("mmu-bridge", "Room1", "S1")
@@ -142,6 +129,8 @@ def test_a_shifter_or_focus_that_the_machine_lacks_is_refused(phantom, written):
         written(shifted(phantom, 30), machine=MACHINE + 'range_shifters = [{id = "RS4", water_thickness_mm = 41}]')
     with pytest.raises(InputError, match="focusIx 2, but it has 1 tunes"):
         written(with_layout(phantom, focus=np.ones(251)), machine=MACHINE + 'tunes = [{id = "A"}]')
+    file = written(with_layout(phantom, focus=np.ones(251)), machine=MACHINE + 'tunes = [{id = "A"}, {id = "B"}]')
+    assert file.IonBeamSequence[0].IonControlPointSequence[0].ScanSpotTuneID == "B"
 
 
 def test_a_template_gives_its_machine_and_nothing_of_its_patient(phantom, written, eclipse, tool, caplog):
@@ -165,7 +154,7 @@ def test_a_template_gives_its_machine_and_nothing_of_its_patient(phantom, writte
 
 @pytest.mark.parametrize("pattern", ["head_eclipse/RN*", "plan_raystation/RP*", "plan_particle_units/*.dcm"])
 def test_a_templates_shifter_is_not_put_into_a_beam_computed_without_one(phantom, written, shared, pattern, tool):
-    file = written(phantom, template=next((shared / "dicom").glob(pattern)))
+    file = written(phantom, varied_weights(phantom) / 4, template=next((shared / "dicom").glob(pattern)))
     assert [beam.NumberOfRangeShifters for beam in file.IonBeamSequence] == [0, 0]
     assert file.RTPlanLabel == "UNCALIBRATED"
     assert validator_errors(tool("dciodvfy"), file.filename) == []

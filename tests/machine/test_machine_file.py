@@ -44,6 +44,16 @@ def test_energies_that_the_machine_lacks_are_refused_or_barred(machine, caplog):
     assert "cannot be used" in caplog.text
 
 
+def test_the_remedies_for_a_short_table_and_for_low_energies_work(machine):
+    one_row = MACHINE.replace("[[40, 2e6], [240, 4e6]]", "[[150, 3e6]]")
+    with pytest.raises(InputError, match=r"energy_range_mev to the table's and omit_other_energies = true$"):
+        machine(one_row).calibrate(SPOTS)
+    narrowed = one_row + "energy_range_mev = [150, 150]\n"
+    with pytest.raises(InputError, match=r"`dose` does not offer.*set omit_other_energies = true"):
+        machine(narrowed).calibrate(SPOTS)
+    assert machine(narrowed + "omit_other_energies = true").calibrate(SPOTS).max_mu.tolist() == [0, 0, np.inf]
+
+
 def test_a_machines_limits_hold_against_lower_ones(phantom_file, tmp_path):
     case = mmu_bridge.read_case(phantom_file, machine=write(tmp_path / "m.toml", MACHINE))
     limits = mmu_bridge.evaluate(case, np.zeros(251), min_weight=2.5).limits
@@ -141,6 +151,8 @@ def test_a_table_that_is_unclear_names_the_line(machine, text, reason, tmp_path)
 
 def test_spot_sizes_come_from_matrads_base_data(machine, shared):
     generic = shared / "matrad" / "protons_Generic.mat"
+    with pytest.raises(InputError, match="name this file there as base_data"):
+        read_machine(generic)
     (tune,) = machine(MACHINE + f"base_data = '{generic}'\ntunes = [{{id = 'A'}}]").tunes
     assert tune.id == "A" and tune.fwhm_y_mm.at(np.array([31.73, 162.9, 236.1])) == pytest.approx(
         [22.68, 11, 8.76], abs=0.01
