@@ -4,6 +4,7 @@ scipy.io.loadmat cannot pass over a struct's fields (the LET matrix doubles a di
 claims, and can crash the interpreter on a damaged file. This reader checks every size against the bytes at hand.
 """
 
+import io
 import math
 import struct
 from collections import deque
@@ -16,15 +17,25 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-from mmu_bridge.matrad.values import MAX_COMPRESSION, Budget, Cell, DamagedFile, Opaque, Sparse, text_from_codes
+from mmu_bridge.matrad.values import (
+    MAX_COMPRESSION,
+    Budget,
+    Cell,
+    DamagedFile,
+    ObjectReference,
+    Opaque,
+    Sparse,
+    text_from_codes,
+)
 
-HEADER_BYTES = 128
+HEADER_BYTES, _OBJECTS_POINTER = 128, 116
 _BLOCK, _BLOCKS_AHEAD = 1 << 21, 4
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMBER_TYPES |= {16: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 4, 5, 15, 17
-_COMPLEX_FLAG = 0x800
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_MOST_OVERSTATED = 1 << 16
 
 
 def _plain_blocks(file: BinaryIO, stored_bytes: int, size: int = _BLOCK) -> Generator[bytes, None, None]:
@@ -99,6 +110,7 @@ class _Parser:
         self._stream, self._skipped, self._budget = stream, skipped_fields, budget
         self._unpack_tag = struct.Struct(order + "II").unpack
         self._dtypes = {code: np.dtype(order + name) for code, name in _NUMBER_TYPES.items()}
+        self._overstated = 0
 
     def matrix_end(self, limit: int) -> int:
         """Read a matrix's tag, and give the position where the matrix ends."""
@@ -117,7 +129,13 @@ class _Parser:
             raise DamagedFile("an array has an impossible size")
         return int(flags[0]), tuple(shape), self._numbers(end, most=4096).tobytes().decode("latin-1")
 
-    def body(self, flags: int, shape: tuple[int, ...], end: int, depth: int) -> Any:
+    def contents(self, flags: int, shape: tuple[int, ...], end: int, depth: int) -> tuple[Any, int]:
+        """A matrix's value, and where it truly ends."""
+        before = self._overstated
+        value = self._body(flags, shape, end, depth)
+        return value, self._stream.position if end - self._stream.position == self._overstated - before else end
+
+    def _body(self, flags: int, shape: tuple[int, ...], end: int, depth: int) -> Any:
         array_class = flags & 0xFF
         if flags & _COMPLEX_FLAG:
             return Opaque("complex numbers")
@@ -127,15 +145,21 @@ class _Parser:
         if array_class == _STRUCT:
             return self._structs(shape, end, depth, {})
         if array_class == _OLD_OBJECT:
-            return self._structs(shape, end, depth, {"className": self._numbers(end).tobytes().decode("latin-1")})
+            name = self._numbers(end).tobytes().decode("latin-1")
+            # Octave counts 4 bytes too many for a short class name, in the object and in all that holds it.
+            self._overstated += 4 * (len(name) <= 4)
+            return self._structs(shape, end, depth, {"className": name})
         if array_class == _CHAR:
             return self._text(shape, end)
         if array_class == _SPARSE:
-            return self._sparse(shape, end)
+            return self._sparse(shape, end, bool(flags & _LOGICAL_FLAG))
         if _SPARSE < array_class <= _LAST_NUMERIC:
             return _shaped(self._numbers(end), shape)
-        self._budget.met_objects |= array_class == _OPAQUE
-        return Opaque("a class object" if array_class == _OPAQUE else "a function handle")
+        if array_class != _OPAQUE:
+            return Opaque("a function handle")
+        self._budget.met_objects = True
+        type_system, _ = self._numbers(end).tobytes(), self._numbers(end)
+        return ObjectReference("a class object", self._child(end, depth, skip=type_system != b"MCOS"))
 
     def _child(self, limit: int, depth: int, *, skip: bool = False) -> Any:
         end = self.matrix_end(limit)
@@ -144,7 +168,7 @@ class _Parser:
             value = np.zeros((0, 0))
         elif not skip:
             flags, shape, _ = self.heading(end)
-            value = self.body(flags, shape, end, depth + 1)
+            value, end = self.contents(flags, shape, end, depth + 1)
         if end > self._stream.position:
             self._stream.advance(end - self._stream.position)
         return value
@@ -172,9 +196,12 @@ class _Parser:
         self._budget.claim(arrays=shape[0] if shape and codes.size else 0)
         return text_from_codes(_shaped(codes, shape))
 
-    def _sparse(self, shape: tuple[int, ...], end: int) -> Sparse:
+    def _sparse(self, shape: tuple[int, ...], end: int, is_logical: bool) -> Sparse:
         rows, starts = self._numbers(end), self._numbers(end)
-        values = self._numbers(end) if end > self._stream.position else np.zeros(0)
+        if is_logical:  # MATLAB labels these values as doubles, but stores bytes
+            values = np.ones(rows.size)
+        else:
+            values = self._numbers(end) if end > self._stream.position else np.zeros(0)
         if len(shape) != 2 or starts.size != shape[1] + 1:
             raise DamagedFile("a sparse matrix's column pointers do not match its size")
         return Sparse(shape[0], starts, rows, values)
@@ -207,37 +234,64 @@ def _shaped(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 def read_variables(
-    file: BinaryIO, order: str, names: Collection[str], skipped_fields: Collection[str], budget: Budget
+    file: BinaryIO,
+    order: str,
+    names: Collection[str],
+    skipped_fields: Collection[str],
+    budget: Budget,
+    start: int = HEADER_BYTES,
 ) -> tuple[dict[str, Any], list[str]]:
     """Every variable (None where it is not among `names`), and the names of those that hold class objects."""
     file_size = file.seek(0, 2)
     variables: dict[str, Any] = {}
     with_objects = []
-    start = HEADER_BYTES
     while start < file_size:
         file.seek(start)
         tag = file.read(8)
         kind, size = struct.unpack(order + "II", tag) if len(tag) == 8 else (0, file_size)
-        if start + 8 + size > file_size:
+        compressed = kind == _COMPRESSED
+        if start + 8 + size > file_size + (0 if compressed else _MOST_OVERSTATED):
             raise DamagedFile("it ends in the middle of a variable")
         budget.claim(arrays=100)
-        compressed = kind == _COMPRESSED
-        if not compressed:
-            file.seek(start)
+        is_size_sure = compressed or _is_boundary(file, order, start + 8 + size, file_size)
+        file.seek(start + 8 * compressed)
         blocks = _inflated_blocks(file, size) if compressed else _plain_blocks(file, size + 8)
         with closing(_read_ahead(blocks) if size > 8 * _BLOCK else blocks) as source:
             stream = _Stream(source)
             parser = _Parser(stream, order, skipped_fields, budget)
             end = parser.matrix_end(size * MAX_COMPRESSION if compressed else size + 8)
             flags, shape, name = parser.heading(end)
-            if name in names:
+            if name in names or not is_size_sure:
                 budget.claim(size=end)
                 budget.met_objects = False
-                variables[name] = parser.body(flags, shape, end, 1)
-                stream.finish(end)
+                value, end = parser.contents(flags, shape, end, 1)
+                if compressed:
+                    stream.finish(end)
+                else:
+                    stream.advance(end - stream.position)
+                    size = end - 8
+            if name in names:
+                variables[name] = value if name else variables.get(name, value)  # of the nameless, the first counts
                 if budget.met_objects:
                     with_objects.append(name)
             elif name:
                 variables[name] = None
         start += 8 + size
     return variables, with_objects
+
+
+def _is_boundary(file: BinaryIO, order: str, position: int, file_size: int) -> bool:
+    file.seek(position)
+    return position == file_size or file.read(4) in (struct.pack(order + "I", kind) for kind in (_MATRIX, _COMPRESSED))
+
+
+def read_object_table(file: BinaryIO, order: str, budget: Budget) -> Any:
+    """The header points to a nameless array of bytes, which is a MAT-file of its own with a header of 8 bytes."""
+    file.seek(_OBJECTS_POINTER)
+    (start,) = struct.unpack(order + "Q", file.read(8))
+    packed = read_variables(file, order, ("",), (), budget, max(start, HEADER_BYTES))[0].get("")
+    if not isinstance(packed, np.ndarray):
+        return None
+    tables = read_variables(io.BytesIO(packed.tobytes()), order, ("",), (), budget, 8)[0].get("")
+    table = tables.get("MCOS") if isinstance(tables, dict) else None
+    return table.numbers if isinstance(table, ObjectReference) else None

@@ -7,62 +7,49 @@ Numbers of any type become MATLAB doubles, vectors become rows, and a dict becom
 """
 
 import logging
-import math
 import struct
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from isal import isal_zlib
-from numpy.typing import NDArray
 
-from mmu_bridge.matrad.values import Cell, Opaque, Sparse
-from mmu_bridge.model.errors import InputError
+from mmu_bridge.matrad.values import CHUNK, Cell, Opaque, Sparse, Streamed, Structs, known_fields
+
+__all__ = ["Streamed", "Structs", "write_matfile"]
 
 log = logging.getLogger(__name__)
 
-MAX_VARIABLE_BYTES = 2**32 - 2**22  # sizes are 32-bit numbers, and compression can add a little
-_MATLAB_VARIABLE_BYTES = 2**31
+MAX_VARIABLE_BYTES = 2**31 - 2**22  # MATLAB's limit for v7, less what compression can add
 _HEADER = b"MATLAB 5.0 MAT-file, written by mmu-bridge".ljust(116) + bytes(8) + b"\x00\x01IM"
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED, _UTF8, _UTF16 = 1, 5, 6, 14, 15, 16, 17
 _STORAGE = {"<i2": 3, "<i4": 5, "<f8": 9}
 _CELL, _STRUCT, _CHAR, _SPARSE, _DOUBLE = 1, 2, 4, 5, 6
-_CHUNK = 1 << 18
-
-
-@dataclass(frozen=True)
-class Structs:
-    """A 1 x n struct array. All entries have the same fields."""
-
-    entries: Sequence[Mapping[str, Any]]
-
-
-@dataclass(frozen=True)
-class Streamed:
-    """A double array whose values are made while it is written, in column-major order."""
-
-    shape: tuple[int, ...]
-    storage: str
-    chunks: Callable[[], Iterable[NDArray[Any]]]
-
-    def __len__(self) -> int:
-        """Its size in bytes."""
-        return math.prod(self.shape) * np.dtype(self.storage).itemsize
-
 
 _Parts = list[bytes | Streamed]
 
 
+class _TooLarge(Exception):
+    """For a v7 file."""
+
+
 def write_matfile(path: Path, variables: Mapping[str, Any]) -> None:
-    """Fields that were not read (None) or not decoded are left out."""
+    """As v7, or as v7.3 if a variable is too large for that. Fields that were not read or not decoded are left out."""
+    try:
+        matrices = [_matrix(value, name) for name, value in variables.items()]
+    except _TooLarge:
+        from mmu_bridge.matrad import mat73_writer
+
+        log.warning(
+            "A variable is over 2 GiB, so the file is a v7.3 MAT-file, which Octave cannot load. "
+            "For Octave, use a coarser resolution or fewer spots."
+        )
+        mat73_writer.write_variables(path, variables)
+        return
     with path.open("wb") as file:
         file.write(_HEADER)
-        for name, value in variables.items():
-            parts = _matrix(value, name)
-            if sum(map(len, parts)) > _MATLAB_VARIABLE_BYTES:
-                log.warning("'%s' is over MATLAB's limit of 2 GiB for a v7 file. mmu-bridge can still read it.", name)
+        for parts in matrices:
             start = file.tell()
             file.write(bytes(8))
             deflater = isal_zlib.compressobj(1)
@@ -75,16 +62,13 @@ def write_matfile(path: Path, variables: Mapping[str, Any]) -> None:
             file.write(deflater.flush())
             end = file.tell()
             file.seek(start)
-            file.write(_tag(_COMPRESSED, end - start - 8))
+            file.write(struct.pack("<II", _COMPRESSED, end - start - 8))
             file.seek(end)
 
 
 def _tag(kind: int, size: int) -> bytes:
     if size > MAX_VARIABLE_BYTES:
-        raise InputError(
-            f"a variable would take {size / 2**30:.1f} GiB, but a v7 MAT-file allows 4; "
-            "use a coarser resolution, fewer structures or fewer spots"
-        )
+        raise _TooLarge
     return struct.pack("<II", kind, size)
 
 
@@ -113,7 +97,7 @@ def _contents(value: Any) -> tuple[int, tuple[int, ...], _Parts]:
             data = _element(_UTF8, value.encode()) if value.isascii() else _element(_UTF16, units)
             return _CHAR, (1, len(units) // 2) if value else (0, 0), [data]
         case dict():
-            return _contents(Structs([{k: v for k, v in value.items() if not isinstance(v, Opaque | None)}]))
+            return _contents(Structs([known_fields(value)]))
         case Structs(entries):
             names = list(entries[0])
             packed = b"".join(name.encode("latin-1")[:63].ljust(64, b"\0") for name in names)
@@ -126,20 +110,14 @@ def _contents(value: Any) -> tuple[int, tuple[int, ...], _Parts]:
         case Cell(shape, items):
             return _CELL, shape, [part for item in items for part in _matrix(item)]
         case Sparse(row_count, starts, rows, values):
-            vectors = (_streamed(rows, "<i4"), _streamed(starts, "<i4"), _streamed(values, "<f8"))
+            vectors = (Streamed.of(rows, "<i4"), Streamed.of(starts, "<i4"), Streamed.of(values, "<f8"))
             return _SPARSE, (row_count, starts.size - 1), [part for vector in vectors for part in _numbers(vector)]
         case Streamed():
             return _DOUBLE, value.shape, _numbers(value)
     array = np.zeros((0, 0)) if isinstance(value, Opaque | None) else np.atleast_2d(value)
-    if array.size < _CHUNK:
+    if array.size < CHUNK:
         return _DOUBLE, array.shape, [_element(_STORAGE["<f8"], array.astype("<f8").tobytes(order="F"))]
-    return _contents(_streamed(array, "<i2" if array.dtype == np.int16 else "<f8"))
-
-
-def _streamed(array: NDArray[Any], storage: str) -> Streamed:
-    count = array.shape[-1]
-    step = max(_CHUNK * count // max(array.size, 1), 1)
-    return Streamed(array.shape, storage, lambda: (array[..., i : i + step] for i in range(0, count, step)))
+    return _contents(Streamed.of(array, "<i2" if array.dtype == np.int16 else "<f8"))
 
 
 def _numbers(values: Streamed) -> _Parts:

@@ -1,6 +1,7 @@
 """A reader of v7.3 MAT-files, which are HDF5, that passes over the fields we do not use."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,19 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mmu_bridge.matrad.values import MAX_COMPRESSION, Budget, Cell, DamagedFile, Opaque, Sparse, text_from_codes
+from mmu_bridge.matrad.values import (
+    MAX_COMPRESSION,
+    Budget,
+    Cell,
+    DamagedFile,
+    ObjectReference,
+    Opaque,
+    Sparse,
+    text_from_codes,
+)
 from mmu_bridge.model.errors import InputError
+
+_OLD_OBJECT = 2
 
 
 class _Reader:
@@ -20,9 +32,13 @@ class _Reader:
         self._budget.claim(depth=depth)
         attributes = item.attrs
         matlab_class = np.bytes_(attributes.get("MATLAB_class", b"")).decode("latin-1")
-        if "MATLAB_object_decode" in attributes:
+        if "MATLAB_object_decode" in attributes and matlab_class != "FileWrapper__":
+            if attributes["MATLAB_object_decode"] == _OLD_OBJECT and isinstance(item, h5py.Group):
+                fields = self._structs(item, depth)
+                return fields | {"className": matlab_class} if isinstance(fields, dict) else fields
             self._budget.met_objects = True
-            return Opaque("a class object")
+            is_numbers = isinstance(item, h5py.Dataset) and item.dtype == np.uint32
+            return ObjectReference("a class object", self._data(item) if is_numbers else None)
         if isinstance(item, h5py.Group):
             if "MATLAB_sparse" in attributes:
                 return self._sparse(item, int(attributes["MATLAB_sparse"]))
@@ -86,17 +102,28 @@ def read_variables(
     """Every variable (None where it is not among `names`), and the names of those that hold class objects."""
     variables: dict[str, Any] = {}
     with_objects = []
+    with _opened(path) as file:
+        reader = _Reader(file, skipped_fields, budget)
+        for name in (name for name in file if not name.startswith("#")):
+            budget.met_objects = False
+            variables[name] = reader.value(member(file, name), 1) if name in names else None
+            if budget.met_objects:
+                with_objects.append(name)
+    return variables, with_objects
+
+
+def read_object_table(path: Path, budget: Budget) -> Any:
+    with _opened(path) as file:
+        return _Reader(file, (), budget).value(member(member(file, "#subsystem#"), "MCOS"), 1)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     try:
         # Locks fail on many network drives, and we only read.
         with h5py.File(path, "r", locking=False) as file:
-            reader = _Reader(file, skipped_fields, budget)
-            for name in (name for name in file if not name.startswith("#")):
-                budget.met_objects = False
-                variables[name] = reader.value(member(file, name), 1) if name in names else None
-                if budget.met_objects:
-                    with_objects.append(name)
+            yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError):
         raise DamagedFile("its HDF5 structure is cut short or corrupt") from None
-    return variables, with_objects

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Collection
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from mmu_bridge.matrad import mat5
 from mmu_bridge.matrad.node import Node
-from mmu_bridge.matrad.objects import decode_variable
+from mmu_bridge.matrad.objects import with_objects_decoded
 from mmu_bridge.matrad.values import Budget, DamagedFile
 from mmu_bridge.model.errors import InputError, located
 
@@ -35,10 +37,15 @@ def read_matfile(
                     from mmu_bridge.matrad import mat73
 
                     variables, with_objects = mat73.read_variables(path, names, skipped_fields, budget)
+                    read_table = partial(mat73.read_object_table, path)
                 else:
                     variables, with_objects = mat5.read_variables(file, order, names, skipped_fields, budget)
-            for name in set(with_objects).intersection(decode_objects_in):
-                variables[name] = decode_variable(path, name, variables[name], budget)
+                    read_table = partial(mat5.read_object_table, file, order)
+                if wanted := set(with_objects).intersection(decode_objects_in):
+                    # The table also serves variables that we do not read, so its faults count only where needed.
+                    with suppress(DamagedFile, InputError):
+                        table = read_table(Budget())
+                        variables |= {name: with_objects_decoded(variables[name], table, budget) for name in wanted}
         except OSError as error:
             reason = "it is a folder" if os.path.isdir(path) else error.strerror  # noqa: PTH112 (pathlib can raise)
             raise InputError(f"cannot be read ({reason}); check the path") from None

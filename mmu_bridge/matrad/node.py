@@ -28,7 +28,10 @@ class Node:
         found = {dict: "a struct", str: "text", Cell: "a cell or struct array", Sparse: "a sparse matrix"}.get(
             type(value)
         ) or (value.description if isinstance(value, Opaque) else f"{np.size(value)} numbers")
-        self.refuse(f"should be {wanted}, but is {found}; save it as matRad makes it, as plain data")
+        remedy = "save it as matRad makes it, as plain data"
+        if "class object" in found:
+            remedy = "save it as plain data, or call mmu_optimize, which converts objects"
+        self.refuse(f"should be {wanted}, but is {found}; {remedy}")
 
     @property
     def is_struct(self) -> bool:

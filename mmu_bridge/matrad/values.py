@@ -4,7 +4,9 @@ Numbers are arrays of MATLAB's shape in the type they were stored in, text is st
 class object is a dict (an object's with a `className`). Cell and struct arrays are `Cell`s.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from numpy.typing import NDArray
 
 from mmu_bridge.model.errors import InputError
 
+CHUNK = 1 << 18
+"""How many numbers are written at a time."""
 MAX_DEPTH = 32
 MAX_ARRAYS = 5_000_000
 MAX_BYTES = 128 * 2**30
@@ -41,6 +45,44 @@ class Opaque:
     """A value that was not decoded."""
 
     description: str
+
+
+@dataclass(frozen=True)
+class ObjectReference(Opaque):
+    """A class object, whose properties lie in the file's table of objects."""
+
+    numbers: Any = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Structs:
+    """For writing: a 1 x n struct array. All entries have the same fields."""
+
+    entries: Sequence[Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """For writing: a double array whose values are made on the way, in column-major order."""
+
+    shape: tuple[int, ...]
+    storage: str
+    chunks: Callable[[], Iterable[NDArray[Any]]]
+
+    @classmethod
+    def of(cls, array: NDArray[Any], storage: str) -> "Streamed":
+        count = array.shape[-1]
+        step = max(CHUNK * count // max(array.size, 1), 1)
+        return cls(array.shape, storage, lambda: (array[..., i : i + step] for i in range(0, count, step)))
+
+    def __len__(self) -> int:
+        """Its size in bytes."""
+        return math.prod(self.shape) * np.dtype(self.storage).itemsize
+
+
+def known_fields(struct: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that were not read (None) or not decoded."""
+    return {name: value for name, value in struct.items() if not isinstance(value, Opaque | None)}
 
 
 class DamagedFile(Exception):

@@ -5,11 +5,13 @@ import struct
 import subprocess
 import sys
 import zlib
+from pathlib import Path
 
 import h5py
 import matio
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import loadmat
@@ -74,10 +76,11 @@ def test_each_format_that_octave_saves(tool, tmp_path, flag, refusal):
     if refusal:
         with pytest.raises(InputError, match=rf"f\.mat: the file is .*{refusal}.*save\('-v7'"):
             read_matfile(tmp_path / "f.mat", ["w"])
-    else:
-        variables = read_matfile(tmp_path / "f.mat", ["name", "w"])
-        assert variables["name"].text() == "Rücken ≤"
-        assert variables["w"].numbers().tolist() == [1.5, 2]
+        remedy = "load f.mat; save('-v7', 'f.mat', 'name', 'w')"
+        subprocess.run([tool("octave"), "--norc", "-q", "--eval", remedy], cwd=tmp_path, check=True)
+    variables = read_matfile(tmp_path / "f.mat", ["name", "w"])
+    assert variables["name"].text() == "Rücken ≤"
+    assert variables["w"].numbers().tolist() == [1.5, 2]
 
 
 @pytest.mark.parametrize(
@@ -206,3 +209,62 @@ def test_the_let_matrix_is_passed_over(tmp_path):
     dij = read_matfile(save(tmp_path / "let.mat", variables), ["dij"], skipped_fields={"mLETDose"})["dij"]
     assert dij.has("mLETDose")
     assert dij.get("mLETDose") is None
+
+
+def assert_same_object(found, expected):
+    if hasattr(expected, "classname") and isinstance(expected.properties, dict):
+        assert found["className"] == expected.classname
+        assert found.keys() - {"className"} >= {name for name in expected.properties if "__" not in name}
+        for name in found.keys() - {"className"}:
+            assert_same_object(found[name], expected.properties[name])
+    elif isinstance(expected, np.ndarray) and expected.dtype.kind == "f" and expected.size:
+        assert np.array_equal(found, expected)
+    elif isinstance(expected, np.ndarray) and expected.dtype.kind in "UT" and expected.size == 1:
+        assert found == expected.item()
+
+
+@pytest.mark.parametrize("version", ["v7", "v73"])
+def test_class_objects_read_as_in_mat_io(shared, version):
+    path = shared / "matfiles" / f"test_user_defined_{version}.mat"
+    expected = {k: v for k, v in matio.load_from_mat(path).items() if isinstance(getattr(v, "properties", 0), dict)}
+    assert len(expected) >= 5
+    variables = read_matfile(path, expected, decode_objects_in=expected)
+    for name, wanted in expected.items():
+        assert_same_object(variables[name].value, wanted)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_strings_are_text(tmp_path, version):
+    texts = np.array([["Rücken ≤", "", "b"]], np.dtypes.StringDType())
+    matio.save_to_mat(tmp_path / "f.mat", {"one": texts[:, :1], "three": texts}, version=version)
+    variables = read_matfile(tmp_path / "f.mat", ["one", "three"], decode_objects_in=["one", "three"])
+    assert variables["one"].value == "Rücken ≤"
+    assert [item.text() for item in variables["three"].items()] == texts[0].tolist()
+
+
+@pytest.mark.parametrize("flag", ["-v6", "-v7"])
+@pytest.mark.parametrize("name", ["note", "longer"])
+def test_octaves_old_objects(tool, tmp_path, flag, name):
+    (tmp_path / f"@{name}").mkdir()
+    (tmp_path / f"@{name}" / f"{name}.m").write_text(
+        f"function o = {name}(a)\no = class(struct('a', a), '{name}');\nend"
+    )
+    script = (
+        f"o = {name}(1); unread = {{o, o}}; pln.first = o; pln.inner = {{{name}(o), 5}}; pln.last = 7; w = 3;"
+        f"save {flag} f.mat unread pln w o"
+    )
+    subprocess.run([tool("octave"), "--norc", "-q", "--eval", script], cwd=tmp_path, check=True, capture_output=True)
+    variables = read_matfile(tmp_path / "f.mat", ["pln", "w"])
+    nested, five = variables["pln"]["inner"].items()
+    assert (nested["className"].text(), nested["a"]["a"].number(), five.number()) == (name, 1, 5)
+    assert (variables["pln"]["last"].number(), variables["w"].number()) == (7, 3)
+    assert list(variables) == ["unread", "pln", "w", "o"]
+
+
+def test_a_case_with_an_old_octave_object(shared):
+    assert mmu_bridge.read_case(shared / "faults" / "workspaces" / "old_octave_object.mat").fractions == 30
+
+
+def test_a_logical_sparse_matrix_as_matlab_writes_it():
+    path = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data" / "logical_sparse.mat"
+    assert_same(read_matfile(path, ["sp_log_5_4"])["sp_log_5_4"], loadmat(path)["sp_log_5_4"])
