@@ -1,16 +1,14 @@
 """Column 6 of matRad's cst: objectives and constraints as structs, class objects or legacy structs."""
 
-import logging
 import math
 from typing import Any, NamedTuple
 
 from mmu_bridge.matrad.node import Node
 from mmu_bridge.matrad.values import Cell
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness, Side
-
-log = logging.getLogger(__name__)
 
 # The field that each entry of a class's `parameters` sets. "mode" is MeanDose's, "method" MinMaxDose's.
 PARAMETERS: dict[ObjectiveKind | ConstraintKind, tuple[str, ...]] = {
@@ -26,6 +24,7 @@ PARAMETERS: dict[ObjectiveKind | ConstraintKind, tuple[str, ...]] = {
     ConstraintKind.EUD: ("exponent", "lower", "upper"),
     ConstraintKind.DVH: ("dose_gy", "lower", "upper"),
 }
+_DOSE_QUANTITIES = {"physicalDose", "RBExDose", "physical_dose", "rbe_x_dose"}
 _OPTIONAL_PARAMETERS = {"mode", "method"}
 _NAMED_OPTIONS = {"linear": 1.0, "quadratic": 2.0, "approx": 1.0, "voxelwise": 2.0}
 
@@ -71,6 +70,8 @@ def read_goals(column: Node, structure_name: str, fractions: int, is_version_2: 
         fields: dict[str, Any] = dict(zip(PARAMETERS[kind], parameters, strict=False))
         for name in dose_fields(kind):
             fields[name] /= fractions
+        if (quantity := entry.get("quantity")) and quantity.text() not in _DOSE_QUANTITIES:
+            quantity.refuse(f"is '{quantity.text()}', but only dose can be optimised; remove that objective")
         goal, side = entry.get("goal"), entry.get("side")
         fields |= {"robustness": _read_robustness(entry), "goal": goal.text() if goal else ""}
         if side and side.text() not in list(Side):
@@ -129,10 +130,9 @@ def _read_legacy(entry: Node) -> tuple[ObjectiveKind | ConstraintKind, list[floa
         return kind, values, entry["penalty"].number()
     penalty = entry.get("penalty")
     if isinstance(kind, ObjectiveKind) and penalty and penalty.number() != 1:
-        log.warning(
-            "%s is %g, but matRad reads a legacy '%s' with a penalty of 1, and so do we. "
-            "To keep the penalty, store it as a %s or use an objectives file.",
-            *(penalty, penalty.number(), legacy_type, class_name(kind)),
+        assume(
+            f"{penalty.field} is {penalty.number():g}, but matRad reads a legacy '{legacy_type}' with a penalty of 1, "
+            f"and so do we. To keep the penalty, store it as a {class_name(kind)} or use an objectives file."
         )
     return kind, values, 1.0
 

@@ -14,6 +14,10 @@ from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.spots import PROTONS_PER_WEIGHT, Spots
 
+AFTER_SPOT_REMOVAL = (
+    "use the dij from before matRad's spot removal, where a maximum weight of 0 keeps a removed spot off"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Dij:
@@ -21,6 +25,8 @@ class Dij:
     scenarios: tuple[Influence, ...]
     """The filled cells of the first CT phase, in column-major order."""
     ct_phases: int
+    error_cells: tuple[int, int]
+    """How many shifts and how many range errors the cells have room for."""
     dose_grid: Grid
     ct_grid: Grid
     spots: Spots
@@ -37,14 +43,16 @@ def read_dij(dij: Node) -> Dij:
         )
     dose = dij["physicalDose"]
     cells = dose.items()
-    ct_phases = dose.value.shape[0] if isinstance(dose.value, Cell) else 1
+    ct_phases, shifts, ranges = (*dose.value.shape, 1, 1)[:3] if isinstance(dose.value, Cell) else (1, 1, 1)
     if cells[0].is_empty:
-        cells[0].refuse("is empty, but should hold the nominal scenario; compute the dij again")
+        cells[0].refuse("is empty, but should hold the nominal scenario; compute the dij with the first CT phase in it")
     scenarios = tuple(_read_influence(cell) for cell in cells[::ct_phases] if not cell.is_empty)
     dose_grid = read_grid(dij["doseGrid"])
     voxel_count, spot_count = scenarios[0].shape
     if voxel_count != dose_grid.size:
         dose.refuse(f"has {voxel_count:,} rows, but dij.doseGrid has {dose_grid.size:,} voxels; compute the dij again")
+    if any(scenario.shape[1] > spot_count for scenario in scenarios) and dij.has("numOfRemovedSpots"):
+        dose.refuse(f"has lost spots in its first scenario only; {AFTER_SPOT_REMOVAL}")
     total = dij.get("totalNumOfBixels")
     if total and total.integer() != spot_count:
         dose.refuse(
@@ -52,15 +60,12 @@ def read_dij(dij: Node) -> Dij:
             "compute it with matRad_calcDoseInfluence, not as a forward dose"
         )
     calibration = dij.get("numParticlesPerMU") or dij.get("numOfParticlesPerMU")
-    mu_data = (
-        _per_spot(calibration, spot_count, PROTONS_PER_WEIGHT),
-        _per_spot(dij.get("minMU"), spot_count, 0.0),
-        _per_spot(dij.get("maxMU"), spot_count, np.inf),
-    )
+    protons_per_mu = _per_spot(calibration, spot_count, PROTONS_PER_WEIGHT)
+    min_mu, max_mu = _per_spot(dij.get("minMU"), spot_count, 0.0), _per_spot(dij.get("maxMU"), spot_count, np.inf)
     with located(f"{dij}.numParticlesPerMU, minMU and maxMU"):
-        spots = Spots(*mu_data)
+        spots = Spots(protons_per_mu, np.where(max_mu == 0, 0, min_mu), max_mu)
     is_version_2 = not (dij.has("minMU") or dij["doseGrid"].has("cubeCoordOffset"))
-    return Dij(dij, scenarios, ct_phases, dose_grid, read_grid(dij["ctGrid"]), spots, is_version_2)
+    return Dij(dij, scenarios, ct_phases, (shifts, ranges), dose_grid, read_grid(dij["ctGrid"]), spots, is_version_2)
 
 
 def _read_influence(node: Node) -> Influence:
@@ -85,6 +90,12 @@ def _per_spot(node: Node | None, count: int, default: float) -> Floats:
     values = node.numbers() if node else np.array([default])
     if node and values.size not in (1, count):
         if not (values == values[0]).all():
-            node.refuse(f"has {values.size:,} values for {count:,} spots; compute the dij again")
+            remedy = "compute the dij again"
+            if values.size > count:
+                remedy = (
+                    f"after matRad_SpotRemovalDij, cut it too: {node.field} = {node.field}(remover.getLogical()), "
+                    "and likewise the other two of minMU, maxMU and numParticlesPerMU"
+                )
+            node.refuse(f"has {values.size:,} values for {count:,} spots; {remedy}")
         values = values[:1]  # matRad's spot removal leaves these at their old length
     return np.broadcast_to(values, count)

@@ -1,12 +1,18 @@
-"""What matRad's pln says about fractions, particles, RBE and scenarios."""
+"""What matRad's pln says about fractions, particles, RBE and the optimiser."""
+
+import logging
+import math
+
+import numpy as np
 
 from mmu_bridge.matrad.dij import Dij
 from mmu_bridge.matrad.node import Node
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
+
+log = logging.getLogger(__name__)
 
 _DEFAULT_CONSTANT_RBE = 1.1
 _MODEL_OF_CLASS = {"matRad_ConstantRBE": "constRBE", "matRad_EmptyBiologicalModel": "none"}
-_CONSTANT_RBE_ONLY = "only physical dose and constant RBE can be optimised; use pln.bioModel = 'constRBE' or 'none'"
 
 
 def require_protons(pln_or_beam: Node) -> None:
@@ -23,33 +29,74 @@ def read_fractions(pln: Node) -> int | None:
 
 
 def read_rbe(pln: Node, recorded: Node | None, is_version_2: bool) -> float:
-    """The factor between physical dose and the quantity that matRad would optimise. `recorded` is dij.RBE."""
-    if not _uses_constant_rbe(pln, is_version_2):
-        return 1.0
-    return recorded.number() if recorded else _DEFAULT_CONSTANT_RBE
+    """The factor between physical dose and the optimised quantity. `recorded` is dij.RBE.
 
-
-def _uses_constant_rbe(pln: Node, is_version_2: bool) -> bool:
+    Where the pln leaves room for doubt, or matRad 3.2 would take another, the choice is announced.
+    """
     model_field = pln.get("bioModel") or pln.get("bioParam")
-    quantity = pln.get("propOpt", "quantityOpt")
     old_setting = pln.get("propOpt", "bioOptimization")
-    if old_setting and not (model_field or quantity):
-        if old_setting.text() not in ("none", "const_RBExD"):
-            old_setting.refuse(f"is '{old_setting.text()}', a variable RBE, but {_CONSTANT_RBE_ONLY}")
-        if old_setting.text() != "none" and not is_version_2:
-            old_setting.refuse(
-                "asks for a constant RBE, but matRad 3, which made this dij, ignores that field; "
-                "set pln.bioModel to 'constRBE' or 'none'"
-            )
-        return old_setting.text() != "none"
+    quantity = pln.get("propOpt", "quantityOpt")
+    if quantity is None and model_field and model_field.is_struct and not pln.get("bioModel"):
+        quantity = model_field.get("quantityOpt")
     model = _model_name(model_field) if model_field else "none"
-    if quantity and quantity.text() == "physicalDose":
-        return False
-    if model_field and model not in ("none", "constRBE"):
-        model_field.refuse(f"is '{model}', a variable RBE, but {_CONSTANT_RBE_ONLY}")
-    if quantity and not (quantity.text() in ("RBExDose", "RBExD") and model == "constRBE"):
-        quantity.refuse(f"is '{quantity.text()}' with the model '{model}', but {_CONSTANT_RBE_ONLY}")
-    return model == "constRBE"
+    old_name = old_setting.text() if old_setting else "none"
+    if old_setting and not model_field:
+        model = "constRBE" if old_name == "const_RBExD" else old_name
+    asked = quantity.text() if quantity else ""
+    if asked == "physicalDose":
+        return 1.0
+
+    remedy = _remedy(model if pln.get("bioModel") else "", asked)
+    if (source := model_field or old_setting) and model not in ("none", "constRBE"):
+        source.refuse(f"is '{model}', a variable RBE, but {remedy}")
+    if quantity and not (asked in ("RBExDose", "RBExD") and model == "constRBE"):
+        quantity.refuse(f"is '{asked}' with the model '{model}', but {remedy}")
+    if model == "none":
+        if old_name != "none" or (recorded and _is_other_factor(recorded, 1.0)):
+            cause = f"{model_field.field} is 'none'" if model_field else "it names no bioModel"
+            passed_over = "dij.RBE" if old_name == "none" else f"bioOptimization = '{old_name}'"
+            assume(
+                f"pln is read as physical dose (RBE 1), as in matRad, because {cause}; {passed_over} is passed over. "
+                "For a constant RBE, set pln.bioModel = 'constRBE'."
+            )
+        return 1.0
+
+    rbe = recorded.number() if recorded else _DEFAULT_CONSTANT_RBE
+    if not model_field:
+        cause = "" if is_version_2 else "pln.propOpt.bioOptimization is 'const_RBExD', which only matRad 2 reads"
+    elif not pln.get("bioModel"):
+        cause = "pln.bioParam, the old name of pln.bioModel, is 'constRBE'"
+    else:
+        cause = "quantityOpt is 'RBExD', the old name of 'RBExDose'" if asked == "RBExD" else ""
+    if cause:
+        assume(
+            f"pln is read as a constant RBE of {rbe:g}, because {cause}; matRad 3.2 would not apply it. To agree on "
+            "it, set pln.bioModel = 'constRBE' and pln.propOpt.quantityOpt = 'RBExDose'."
+        )
+    elif not model_field:
+        log.warning("The RBE is %g, because of bioOptimization, as in matRad 2. matRad 3 would not apply it.", rbe)
+    own = model_field.get("RBE") if model_field and model_field.is_struct else None
+    if own and _is_other_factor(own, rbe):
+        assume(
+            f"pln is read as a constant RBE of {rbe:g}, not its model's {own.number():g}, because matRad takes "
+            f"dij.RBE, or else {_DEFAULT_CONSTANT_RBE}. For the model's, set dij.RBE = {own.number():g}."
+        )
+    return rbe
+
+
+def _is_other_factor(field: Node, rbe: float) -> bool:
+    values = field.numbers().tolist() if isinstance(field.value, np.ndarray) else []
+    return len(values) == 1 and math.isfinite(values[0]) and not math.isclose(values[0], rbe, rel_tol=1e-6)
+
+
+def _remedy(model: str, quantity: str) -> str:
+    """Names only what is not yet so."""
+    changes = ["pln.bioModel = 'constRBE'"] if model != "constRBE" else []
+    changes += ["pln.propOpt.quantityOpt = 'RBExDose'"] if quantity not in ("", "RBExDose") else []
+    return (
+        f"only a constant RBE or physical dose can be optimised; set {' and '.join(changes)}, "
+        "or else pln.propOpt.quantityOpt = 'physicalDose'"
+    )
 
 
 def _model_name(field: Node) -> str:
@@ -59,16 +106,22 @@ def _model_name(field: Node) -> str:
     return _MODEL_OF_CLASS.get(name, name)
 
 
-def require_one_ct_phase(pln: Node, dij: Dij) -> None:
-    phases = pln.get("propOpt", "scen4D")
+def account_for_ct_phases(pln: Node | None, dij: Dij) -> None:
+    phases = pln.get("propOpt", "scen4D") if pln else None
     if phases and not (dij.ct_phases == 1 if phases.is_text else phases.numbers().tolist() == [1]):
-        phases.refuse("asks for 4D optimisation, which is not supported; remove it to use the first CT phase")
+        phases.refuse("asks for 4D optimisation, which is not supported; set it to 1 to use the first CT phase")
+    if phases is None and dij.ct_phases > 1:
+        assume(
+            f"The dij has {dij.ct_phases} CT phases. Only the first is optimised and reported, so the plan takes no "
+            "account of motion. If that is meant, set pln.propOpt.scen4D = 1."
+        )
 
 
-def read_probabilities(pln: Node, dij: Dij) -> Floats | None:
-    """scenProb, if pln.multScen is a model that holds one value for each of the dij's scenarios."""
-    model = pln.get("multScen")
-    given = model.get("scenProb") if model and model.is_struct else None
-    if given is None or dij.ct_phases > 1 or given.numbers().size != len(dij.scenarios):
-        return None
-    return given.numbers()
+def warn_of_optimiser_settings(pln: Node) -> None:
+    """Of those that change matRad's problem. The others only steer its solvers."""
+    if options := pln.get("propOpt", "mmu"):
+        log.warning("%s is read by the MATLAB functions only; here, give those options as flags.", options)
+    if (bound := pln.get("propOpt", "boundMU")) and bound.number():
+        log.warning("%s is not followed: a spot may be 0, as well as within its limits.", bound)
+    if (smooth := pln.get("propOpt", "useLogSumExpForRobOpt")) and not smooth.number():
+        assume("pln.propOpt.useLogSumExpForRobOpt is not followed: OWC and COWC use matRad's default, log-sum-exp.")

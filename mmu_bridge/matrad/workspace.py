@@ -1,22 +1,21 @@
 """A matRad workspace, from one file or several."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mmu_bridge.matrad import pln as pln_fields
 from mmu_bridge.matrad.ct import read_image, read_study
-from mmu_bridge.matrad.dij import Dij, read_dij
+from mmu_bridge.matrad.dij import AFTER_SPOT_REMOVAL, Dij, read_dij
 from mmu_bridge.matrad.matfile import read_matfile
 from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.scenarios import read_probabilities
 from mmu_bridge.matrad.stf import read_layout
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.study import Image, Study
-
-log = logging.getLogger(__name__)
 
 VARIABLES = ("dij", "cst", "stf", "pln", "ct")
 # Large or numerous, and of no use to us.
@@ -71,18 +70,31 @@ def interpret(variables: dict[str, Node], name: str) -> Workspace:
     for node in ([pln] if pln else []) + (stf.items() if stf else []):
         pln_fields.require_protons(node)
     dij = read_dij(variables["dij"])
+    pln_fields.account_for_ct_phases(pln, dij)
+    if dij.node.has("mAlphaDose") and not (pln and pln.get("propOpt", "quantityOpt")):
+        assume(
+            "The dij was computed for a variable RBE, which is not used. For physical dose without this caution, "
+            "set pln.propOpt.quantityOpt = 'physicalDose'."
+        )
     if pln:
-        pln_fields.require_one_ct_phase(pln, dij)
-        if options := pln.get("propOpt", "mmu"):
-            log.warning("%s is read by the MATLAB functions only; here, give those options as flags.", options)
+        pln_fields.warn_of_optimiser_settings(pln)
     return Workspace(
         name=name,
         dij=dij,
-        spots=replace(dij.spots, layout=read_layout(stf, dij)) if stf else dij.spots,
+        spots=_placed_spots(stf, dij) if stf else dij.spots,
         cst=variables.get("cst"),
         fractions=pln_fields.read_fractions(pln) if pln else None,
         rbe=pln_fields.read_rbe(pln, dij.node.get("RBE"), dij.is_version_2) if pln else None,
-        scenario_probabilities=pln_fields.read_probabilities(pln, dij) if pln else None,
+        scenario_probabilities=read_probabilities(pln, dij) if pln else None,
         ct=read_image(ct, dij.ct_grid) if ct else None,
         study=read_study(ct) if ct else None,
     )
+
+
+def _placed_spots(stf: Node, dij: Dij) -> Spots:
+    removed = dij.node.get("numOfRemovedSpots")
+    if removed and removed.number():
+        total = sum(count.number() for beam in stf.items() if (count := beam.get("totalNumOfBixels")))
+        if total == dij.spots.count + removed.number():
+            stf.refuse(f"still has the {removed.integer():,} spots that the dij has lost; {AFTER_SPOT_REMOVAL}")
+    return replace(dij.spots, layout=read_layout(stf, dij))

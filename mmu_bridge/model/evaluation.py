@@ -68,8 +68,8 @@ def probabilities(case: Case) -> Floats:
         return np.ones(1)
     raise InputError(
         f"{case.name}: STOCH objectives need the probability of each of the {len(case.scenarios)} scenarios, "
-        "and pln.multScen does not hold them. Give scenario_probabilities in the objectives file, or save "
-        "pln.multScen = struct('scenProb', model.scenProb)"
+        "and pln.multScen does not tell them. Give scenario_probabilities in the objectives file, or set "
+        "pln.multScen = struct('scenProb', model.scenProb), with the model that the dij was computed with"
     )
 
 

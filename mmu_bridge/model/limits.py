@@ -34,7 +34,7 @@ class Limits:
             spot = int(np.argmax(low > high))
             raise InputError(
                 f"spot {spot + 1} has a minimum weight of {low[spot]:g}, above its maximum of {high[spot]:g}; "
-                "lower the minimum or raise the maximum"
+                "lower the minimum, raise the maximum, or keep the spot off with a maximum of 0"
             )
 
     def violations(self, weights: Floats) -> Ints:
@@ -66,14 +66,16 @@ def resolve_limits(
     low, high = own_low if low is None else low, own_high if high is None else high
     if not np.isfinite(low).all():
         raise InputError("the minimum must be finite")
-    usable = own_high > 0
+    if not high.any() and (max_weight is not None or max_mu is not None or case.machine is None):
+        raise InputError("the maximum is 0 for every spot, which leaves no plan; give a larger one")
+    usable = (high > 0) & ((own_high > 0) | (case.machine is None))
     if ((low < own_low * (1 - _ROUNDING)) | (high > own_high * (1 + _ROUNDING)))[usable].any():
         if case.machine is None:
             log.warning("The limits asked for are wider than dij.minMU and dij.maxMU, and replace them.")
         else:
             log.warning("The limits asked for are wider than the machine's for some spots; there the machine's hold.")
     if case.machine is None:
-        return Limits(low, high)
+        return Limits(np.where(usable, low, 0), high)
     machine = case.machine
     low, high = np.where(usable, np.maximum(low, own_low), 0), np.minimum(high, own_high)
     limits = Limits(low, high, machine.min_layer_mu, machine.mu_resolution * machine.paintings)

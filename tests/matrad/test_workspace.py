@@ -212,6 +212,7 @@ FAULTS = [
     (lambda v: put(v["pln"], "propOpt", {"scen4D": [1.0, 2]}), "4D optimisation"),
     (objectives_of_cord(struct_objective("Custom", 1.0)), "'Cord'.* is a DoseObjectives.matRad_Custom"),
     (objectives_of_cord(struct_objective("EUD", 1.0, 2.0, robustness="PROB")), "'PROB', which is not supported"),
+    (objectives_of_cord(struct_objective("MeanDose", 1.0, quantity="LETd")), "'LETd', but only dose"),
     (objectives_of_cord(struct_objective("MaxDVH", 1.0)), "has 1 entries, but MaxDVH takes 2"),
     (objectives_of_cord(struct_objective("MaxDVH", 1.0, 150.0)), "volume in percent"),
     (objectives_of_cord(struct_objective("SquaredOverdosing", np.nan)), "dose must be a finite number"),

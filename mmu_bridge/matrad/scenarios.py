@@ -1,0 +1,107 @@
+"""The probabilities of a dij's scenarios, from pln.multScen: a model, or a name or a struct to make one from."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmu_bridge.matrad.dij import Dij
+from mmu_bridge.matrad.node import Node
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
+
+_GRID_POINTS = {"wcScen": 3, "impScen": 9}
+
+
+@dataclass(frozen=True, eq=False)
+class _Scenarios:
+    """Those of the first CT phase, in the order of the dij's filled cells."""
+
+    probabilities: Floats | None
+    starts_nominal: bool
+
+
+def read_probabilities(pln: Node, dij: Dij) -> Floats | None:
+    """matRad's scenProb for the first CT phase, or None if pln.multScen does not tell it for this dij."""
+    model = pln.get("multScen")
+    if model is None or not (model.is_struct or model.is_text):
+        return None
+    if model.is_struct and model.get("scenProb"):
+        scenarios = _of_model(model, dij)
+    else:
+        scenarios = _of_recipe(model if model.is_struct else Node({"model": model.value}, model.file, model.field), dij)
+    if not scenarios.starts_nominal:
+        assume(
+            "The first scenario of pln.multScen has a set-up or range error, yet it stands for the nominal dose, as in "
+            "matRad. Compute the dij with includeNominalScenario, or with odd numbers of grid points."
+        )
+    found = scenarios.probabilities
+    return found if found is not None and found.size == len(dij.scenarios) else None
+
+
+def _of_model(model: Node, dij: Dij) -> _Scenarios:
+    given, cells, errors = model["scenProb"].numbers(), model.get("linearMask"), model.get("scenForProb")
+    if cells and cells.array().shape == (given.size, 3):
+        given = given[cells.array()[:, 0] == 1]
+    elif given.size == dij.ct_phases * len(dij.scenarios):
+        given = given[: len(dij.scenarios)]
+    return _Scenarios(given, errors is None or not errors.array()[0, -5:].any())
+
+
+def _of_recipe(recipe: Node, dij: Dij) -> _Scenarios:
+    def setting(name: str, *default: float) -> list[float]:
+        field = recipe.get(name)
+        return list(field.numbers(len(default)).tolist() if field else default)
+
+    name = recipe["model"].text() if recipe.get("model") else ""
+    if name == "rndScen" and len(dij.scenarios) > 1:  # they would be drawn anew, and so not be those of the dij
+        return _Scenarios(None, bool(setting("includeNominalScenario", 0)[0]))
+    unknown = _Scenarios(None, True)
+    if name not in _GRID_POINTS:
+        return unknown
+    deviations = [*setting("shiftSD", 2.25, 2.25, 2.25), *setting("rangeAbsSD", 1), setting("rangeRelSD", 3.5)[0] / 100]
+    (reach,) = setting("wcSigma", *setting("wcFactor", 1))
+    counts = [setting(field, _GRID_POINTS[name])[0] for field in ("numOfSetupGridPoints", "numOfRangeGridPoints")]
+    if not all(0 < value < math.inf for value in (*deviations, reach)) or not all(
+        1 <= count <= most for count, most in zip(counts, dij.error_cells, strict=True)
+    ):
+        return unknown
+    setup_grid, range_grid = (_grid(int(count)) for count in counts)
+    combinations = recipe["combinations"].text() if recipe.get("combinations") else "none"
+    shifts = _errors(setup_grid, 3, "alone" if combinations == "none" else "crossed")
+    ranges = _errors(range_grid, 2, "together" if setting("combineRange", 1)[0] else "crossed")
+    if (shifts.size, ranges.size) != dij.error_cells:
+        return unknown
+    if combinations == "all":
+        squares = np.add.outer(ranges, shifts).ravel()
+    else:
+        squares = np.concatenate([shifts, ranges[1:] if ranges[0] == shifts[0] == 0 else ranges])
+    density = np.exp(-(reach**2) * squares / 2) / ((2 * np.pi) ** 2.5 * math.prod(deviations))
+    return _Scenarios(_first_phase_probability(recipe, dij) * density, squares[0] == 0)
+
+
+def _grid(count: int) -> list[float]:
+    """From -1 to 1, with an exact 0 in the middle."""
+    return [(2 * i - count + 1) / (count - 1) for i in range(count)] if count > 1 else [1.0]
+
+
+def _errors(grid: list[float], axes: int, arrangement: str) -> Floats:
+    """The squared size of each distinct error on these axes, with no error first."""
+    if arrangement == "crossed":
+        points = list(itertools.islice(itertools.product(grid, repeat=axes), 1 << 20))
+    elif arrangement == "together":
+        points = [(step,) * axes for step in grid]
+    else:
+        points = [tuple(step * (i == axis) for i in range(axes)) for axis in range(axes) for step in grid]
+    return np.asarray(np.square(sorted(dict.fromkeys(points), key=any)).sum(axis=1))
+
+
+def _first_phase_probability(recipe: Node, dij: Dij) -> float:
+    table = recipe.get("ctScenProb")
+    if table is None:
+        return 1 / dij.ct_phases
+    rows = table.array()
+    if rows.shape[1:] != (2,) or 1 not in rows[:, 0]:
+        table.refuse("should have a row [phase probability] for each CT phase, the first among them")
+    return float(rows[rows[:, 0] == 1, 1][0])
