@@ -16,7 +16,7 @@ function [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, folder, v
 %     force                               true: replace earlier results
 %
 %   Weights outside their limits give the error mmu:undeliverable. A plan that misses a hard constraint is
-%   written and marked, with the warning mmu:constraintMissed.
+%   written and marked, with the warning mmu:constraintMissed. A hot spot gives the warning mmu:hotSpot.
 %
 %   See also MMU_OPTIMIZE.
 
@@ -36,11 +36,12 @@ options.weights = checked_value('w', w, 'numbers');
 options.folder = checked_value('folder', folder, 'text');
 
 variables = struct('ct', plain_ct(ct), 'cst', {plain_cst(cst)}, 'stf', plain_stf(stf), ...
-                   'pln', plain_pln(pln, describe_scenarios(dij, pln)));
+                   'pln', plain_pln(pln, dij));
 reply = call_python('export', options, variables, dij);
 if ~reply.summary.constraints_met
     warning('mmu:constraintMissed', '%s The plan is written, and marked so.', reply.missed);
 end
+warn_of_hot_spot(reply);
 if nargout > 0
     files = reply.files;
     summary = reply.summary;

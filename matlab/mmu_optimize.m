@@ -11,6 +11,7 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %     seed                     The same seed gives the same plan (0)
 %     start                    The same as wInit
 %     normalize                Such as 'D95': that figure of the target is brought to the prescription
+%     guard                    false: the pure optimum, without the guard against hot spots over 110 %
 %     rounds, steps, momentum  For the method 'scd'
 %     objectives               A TOML file whose objectives replace those in cst
 %     machine                  A machine file, or 'varian-like' or 'iba-like'
@@ -19,7 +20,8 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %     quiet                    true: print nothing but warnings
 %
 %   resultGUI holds w, MU and mmu (summary, constraintsMet, caution, options), and matRad's dose cubes if
-%   matRad is on the path. A plan that misses a hard constraint is returned with the warning mmu:constraintMissed.
+%   matRad is on the path. A plan that misses a hard constraint is returned with the warning mmu:constraintMissed,
+%   and one with a hot spot with mmu:hotSpot.
 %
 %   See also MMU_EXPORT_PLAN, MMU_IMPORT_DICOM, MMU_SETUP.
 
@@ -31,15 +33,14 @@ if ~isempty(varargin) && isnumeric(varargin{1})
     varargin = [{'start'}, varargin];
 end
 options = merge_options(options_in_pln(pln), parse_options(varargin, 'optimize'));
-scenarios = describe_scenarios(dij, pln);
 
-variables = struct('cst', {plain_cst(cst)}, 'pln', plain_pln(pln, scenarios));
+variables = struct('cst', {plain_cst(cst)}, 'pln', plain_pln(pln, dij));
 if isfield(options, 'stf')
     variables.stf = plain_stf(options.stf);
 end
 [reply, weights] = call_python('optimize', options, variables, dij);
 
-resultGUI = dose_cubes(weights.w, weights.MU, dij, reply.summary.rbe, scenarios.cells);
+resultGUI = dose_cubes(weights.w, weights.MU, dij, reply.summary.rbe, scenario_cells(dij, pln));
 resultGUI.wUnsequenced = weights.w;
 resultGUI.mmu = struct('summary', reply.summary, 'constraintsMet', reply.summary.constraints_met, ...
                        'caution', reply.caution, 'options', options_for_export(options));
@@ -50,8 +51,18 @@ else
     warning('mmu:constraintMissed', '%s The best plan found is returned; see resultGUI.mmu.summary.constraints.', ...
             reply.missed);
 end
-info = resultGUI.info;
-optimizer = struct('wResult', weights.w, 'resultInfo', info, 'getStatus', @() status_of(info));
+warn_of_hot_spot(reply);
+optimizer = optimizer_of(weights.w, resultGUI.info);
+end
+
+function optimizer = optimizer_of(w, info)
+if is_octave()
+    optimizer = Octave_Optimizer();
+    optimizer.wResult = w;
+    optimizer.resultInfo = info;
+else
+    optimizer = struct('wResult', w, 'resultInfo', info, 'getStatus', @() status_of(info));
+end
 end
 
 function [message, flag] = status_of(info)

@@ -37,14 +37,28 @@ else
     error('mmu:installFailed', ['%s is neither a wheel nor a checkout of mmu-bridge. ' ...
                                 'Name one: mmu_setup(''install'', true, ''source'', FILE).'], source);
 end
-environment = own_environment();
-run_step(find_python(options, false), {'-m', 'venv', environment}, options, ...
-         ['Making a Python environment in ' environment]);
-python = interpreter_in(environment);
-run_step(python, [{'-m', 'pip', 'install', '--no-input', '--progress-bar', 'off'}, wanted], options, ...
-         ['Installing ' source]);
+python = own_interpreter(options);
+run_step(python, [{'-m', 'pip', 'install', '--no-input', '--prefer-binary', '--progress-bar', 'off'}, wanted], ...
+         options, ['Installing ' source]);
 if ~isempty(getenv('MMU_BRIDGE_PYTHON'))
     warning('mmu:otherPython', 'MMU_BRIDGE_PYTHON is set and comes first. Clear it, or set it to %s.', python);
+end
+end
+
+function python = own_interpreter(options)
+% An environment that works is kept, with all that is in it, unless another Python is named.
+environment = own_environment();
+python = interpreter_in(environment);
+own = run_script(python, 'probe.py', {});
+isKept = ~isempty(own) && isempty(own.installing);
+if ~isKept || isfield(options, 'python') || ~isempty(getenv('MMU_BRIDGE_PYTHON'))
+    [base, findings] = find_python(options, 'installing');
+    isKept = isKept && strcmp(own.installation, findings.installation);
+end
+if isKept
+    run_step(python, {'-m', 'ensurepip'}, options, ['Using the Python environment in ' environment]);
+else
+    run_step(base, {'-m', 'venv', '--clear', environment}, options, ['Making a Python environment in ' environment]);
 end
 end
 

@@ -1,6 +1,6 @@
 function [reply, result] = call_python(command, options, variables, dij)
 % Run one command of the Python side. Gives its reply and, if asked, the variables of its result file.
-python = find_python(options, true);
+python = find_python(options, 'package');
 [job, closer] = open_job(python, options); %#ok<ASGLU> clears the folder away however this function ends
 
 if nargin > 2

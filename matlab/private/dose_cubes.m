@@ -49,11 +49,12 @@ end
 function [dij, used] = spots_in_use(dij, w, scenarioCell)
 % matRad multiplies by the whole matrix once for each beam, though most weights are 0.
 used = find(w);
+dij.numParticlesPerMU = 1;  % the MU are ours, and matRad's spot removal leaves this at its old length
 for name = fieldnames(dij)'
     value = dij.(name{1});
     if iscell(value) && numel(value) >= scenarioCell && size(value{scenarioCell}, 2) == numel(w)
         dij.(name{1}){scenarioCell} = value{scenarioCell}(:, used);
-    elseif any(strcmp(name{1}, {'beamNum', 'numParticlesPerMU'})) && numel(value) == numel(w)
+    elseif strcmp(name{1}, 'beamNum') && numel(value) == numel(w)
         dij.(name{1}) = value(used);
     end
 end

@@ -1,5 +1,6 @@
-function python = find_python(options, needsPackage)
+function [python, findings] = find_python(options, purpose)
 % The interpreter to use, or an error that says what is wrong with each. One that was named is never passed over.
+% The purpose is 'package', to run mmu-bridge, or 'installing'.
 named = field_or(options, 'python', getenv('MMU_BRIDGE_PYTHON'));
 if isempty(named)
     candidates = usual_places();
@@ -17,10 +18,8 @@ for i = 1:numel(candidates)
     [findings, output] = run_script(python, 'probe.py', {});
     if isempty(findings)
         fault = ['does not run as Python: ' output];
-    elseif ~isempty(findings.interpreter) || ~needsPackage
-        fault = findings.interpreter;
     else
-        fault = findings.package;
+        fault = findings.(purpose);
     end
     if isempty(fault)
         return
@@ -28,7 +27,7 @@ for i = 1:numel(candidates)
     faults{i} = sprintf('  %s %s\n', python, fault);
 end
 error('mmu:noPython', '%s\n%s%s', heading, [faults{:}], ...
-      ['With Python 3.11 or later on this computer, mmu_setup(''install'', true) installs mmu-bridge. To use ' ...
+      ['With Python 3.11 to 3.14 on this computer, mmu_setup(''install'', true) installs mmu-bridge. To use ' ...
        'an installation of your own, name its interpreter in the option ''python'' or in MMU_BRIDGE_PYTHON.']);
 end
 
@@ -53,14 +52,25 @@ if strcmp(name, 'mmu-bridge') && ~isfile(fullfile(checkout, 'pyproject.toml'))
 end
 installations = cellfun(@(name) fullfile(home_folder(), name), {'miniforge3', 'miniconda3', 'anaconda3'}, ...
                         'UniformOutput', false);
+versions = {'14', '13', '12', '11'};  % for when the plain command is too old or too new
 if ispc
     commands = {'python', 'py'};
+    installations = [installations, ...
+                     strcat(fullfile(getenv('LOCALAPPDATA'), 'Programs', 'Python', 'Python3'), versions), ...
+                     strcat(fullfile(getenv('LOCALAPPDATA'), 'Python', 'pythoncore-3.'), versions, '-64'), ...
+                     strcat(fullfile(getenv('ProgramFiles'), 'Python3'), versions)];
 else
     commands = {'python3', 'python'};
     installations = [{'/opt/homebrew', '/usr/local', '/Library/Frameworks/Python.framework/Versions/Current'}, ...
-                     installations];
+                     installations, strcat('/Library/Frameworks/Python.framework/Versions/3.', versions)];
 end
-candidates = [interpreters_in(environments), matlabs_choice(), commands, interpreters_in(installations)];
+folders = [strsplit(getenv('PATH'), pathsep), {'/opt/homebrew/bin', '/usr/local/bin'}];
+folders = folders(~cellfun('isempty', folders));
+numbered = cellfun(@(minor) strcat(folders, [filesep 'python3.' minor repmat('.exe', 1, double(ispc))]), versions, ...
+                   'UniformOutput', false);
+numbered = [numbered{:}];
+candidates = [interpreters_in(environments), matlabs_choice(), commands, interpreters_in(installations), ...
+              numbered(cellfun(@isfile, numbered))];
 candidates = unique(candidates, 'stable');
 end
 

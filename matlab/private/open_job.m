@@ -10,6 +10,14 @@ if isempty(answer)
     error('mmu:pythonFailed', '%s could not start a job:\n%s', python, output);
 elseif ~isempty(answer.fault)
     error('mmu:tempFolder', 'Cannot make a folder in %s (%s). Choose another ''tempFolder''.', home, answer.fault);
+elseif ~isfolder(job)
+    % A Python from the Microsoft Store can be given a private copy of TEMP, and knows where that lies.
+    job = answer.folder;
+    closer = onCleanup(@() close_job(job));
+    if ~isfolder(job)
+        error('mmu:tempFolder', 'What %s writes in %s cannot be seen from here. Choose another ''tempFolder''.', ...
+              python, home);
+    end
 end
 end
 

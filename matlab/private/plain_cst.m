@@ -19,7 +19,7 @@ if iscell(goal)
 elseif isobject(goal)
     % Not struct(goal): up to version 3.2.0, matRad's own conversion drops the robustness.
     entry = struct('className', class(goal));
-    for name = {'parameters', 'penalty', 'robustness'}
+    for name = {'parameters', 'penalty', 'robustness', 'quantity'}
         entry.(name{1}) = field_or(goal, name{1}, []);
     end
 else

@@ -3,11 +3,12 @@ function dij = send_dij(job, dij)
 % No MAT-file that both MATLAB and Octave can write holds a variable over 2 GB.
 
 % By minMU and doseGrid.cubeCoordOffset Python tells matRad 3 from 2.10, so no field is added or filled in.
-marksOfPyRadPlan = {'quantities', 'sqrtBetaDose'};
+marks = {'quantities', 'sqrtBetaDose', 'mAlphaDose'};  % of pyRadPlan and of a variable RBE
 matrices = dij.physicalDose;
 dij = keep_fields(dij, [{'doseGrid', 'ctGrid', 'totalNumOfBixels', 'beamNum', 'rayNum', 'bixelNum', 'RBE', ...
-                         'minMU', 'maxMU', 'numParticlesPerMU', 'numOfParticlesPerMU'}, marksOfPyRadPlan]);
-for name = marksOfPyRadPlan
+                         'minMU', 'maxMU', 'numParticlesPerMU', 'numOfParticlesPerMU', ...
+                         'numOfRemovedSpots', 'mmuBridge'}, marks]);
+for name = marks
     if isfield(dij, name{1})
         dij.(name{1}) = [];
     end

@@ -119,7 +119,7 @@ def main() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         watch(job, liveness_check(int(os.environ["MMU_BRIDGE_JOB_OWNER"])))
     else:
-        print("mmu-bridge:" + json.dumps({"fault": start(job)}))
+        print("mmu-bridge:" + json.dumps({"fault": start(job), "folder": os.path.realpath(job)}))
 
 
 if __name__ == "__main__":

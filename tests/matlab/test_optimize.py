@@ -215,3 +215,37 @@ def test_cubes_have_the_plans_rbe_and_mu_in_each_scenario(octave):
     }.items():
         np.testing.assert_allclose(result[name], factor * out["dose"], rtol=1e-12)
     np.testing.assert_allclose(result["MU_scen2"], result["w"], rtol=1e-12)
+
+
+def test_the_second_output_can_be_saved(octave):
+    out = octave.run("""
+        [result, optimizer] = mmu_optimize(dij, cst, pln, 'minWeight', 30, 'effort', 'fast');
+        out.isLikeAStruct = isstruct(optimizer) && isfield(optimizer, 'getStatus') && ~isfield(optimizer, 'w');
+        save -v7 all.mat dij cst pln result optimizer
+        saved = load('all.mat'); out.weights = [saved.optimizer.wResult, result.w];
+    """)
+    assert out["isLikeAStruct"]
+    np.testing.assert_array_equal(*out["weights"].T)
+    assert "251 spots" in octave.command("inspect", "all.mat")
+
+
+def test_scenarios_by_name_need_no_matrad(octave, shared):
+    path = shared / "faults" / "workspaces" / "scenarios_by_name.mat"
+    out = octave.run(f"load({quoted(path)}); out.r = mmu_optimize(dij, cst, pln, 'minWeight', 30, 'effort', 'fast');")
+    np.testing.assert_array_equal(out["r"]["w"], octave.optimized(path, "--min-weight", 30, "--effort", "fast")["w"])
+
+
+def test_a_hot_spot_is_warned_of_and_the_guard_prevents_it(octave):
+    out = octave.run("""
+        cst(:, 6) = {[]};
+        cst{1, 6} = {struct('className', 'DoseObjectives.matRad_SquaredUnderdosing', 'parameters', {{60}})};
+        hot = 3000 * ones(dij.totalNumOfBixels, 1);
+        call = @(guard) mmu_optimize(dij, cst, pln, hot, 'minWeight', 30, 'effort', 'fast', 'guard', guard);
+        out.guarded = call(true); out.pure = call(false); [out.message, out.identifier] = lastwarn; lastwarn('');
+        mmu_export_plan(ct, cst, stf, pln, dij, out.pure, 'plan', 'report', false);
+        [~, out.exportIdentifier] = lastwarn;
+    """)
+    assert out["identifier"] == out["exportIdentifier"] == "mmu:hotSpot"
+    assert out["message"].startswith("HOT SPOT")
+    assert out["message"] in out["pure"]["mmu"]["caution"]
+    assert "HOT SPOT" not in str(out["guarded"]["mmu"]["caution"])

@@ -110,3 +110,44 @@ def test_installs_a_wheel_that_holds_the_functions(octave, wheel):
     # From another home, only the place of the functions tells which interpreter they belong to.
     out = octave.run("out.found = mmu_setup();", MMU_BRIDGE_PYTHON="", HOME=octave.temp, **settings)
     assert Path(out["found"]).parent == environment / "bin"
+
+
+def test_a_second_installation_keeps_the_environment_and_the_first_picks_a_python_that_works(octave):
+    """pip is a stand-in here, so that only the choice of interpreters is tried."""
+    octave.functions = shutil.copytree(ROOT / "matlab", octave.folder / "copy" / "matlab")
+    future, stand_in = octave.folder / "future", octave.folder / "stand_in"
+    script(future / "sitecustomize.py", "import sys; sys.version_info, sys.version = (3, 99), '3.99.0 (default)'")
+    script(stand_in / "pip" / "__main__.py", "import sys; print(sys.prefix, file=open('installed', 'a'))")
+    script(stand_in / "pip" / "__init__.py", "")
+    for name in ("python3", "python"):
+        script(octave.folder / "bin" / name, f'PYTHONPATH="{future}" exec "{sys.executable}" "$@"')
+    script(octave.folder / "bin" / "python3.14", f'exec "{sys.executable}" "$@"')
+    (octave.folder / "any.whl").touch()
+    out = octave.run(
+        f"""
+        install = @(varargin) failure_of(@() mmu_setup('install', true, 'source', 'any.whl', varargin{{:}}));
+        out.tooNew = install('python', 'bin/python');
+        install(); fclose(fopen('home/.mmu-bridge/python/extra', 'w'));
+        install(); install('python', {quoted(sys.executable)});
+        """,
+        MMU_BRIDGE_PYTHON="",
+        PYTHONPATH=stand_in,
+        PATH=f"{octave.folder / 'bin'}:{os.environ['PATH']}",
+    )
+    environment = octave.folder / "home" / ".mmu-bridge" / "python"
+    assert "is Python 3.99.0, but the packages are known to exist only up to 3.14" in out["tooNew"]["message"]
+    assert (octave.folder / "installed").read_text().splitlines() == [str(environment)] * 3
+    assert octave.output.count("Making a Python environment") == 1
+    assert (environment / "extra").exists()
+
+
+def test_a_python_that_writes_to_a_private_copy_of_the_temporary_folder(octave):
+    """As one from the Microsoft Store may."""
+    private = octave.folder / "private copy"
+    private.mkdir()
+    redirect = f'MMU_BRIDGE_JOB="{private}/$(basename "$MMU_BRIDGE_JOB")" exec "{sys.executable}" "$@"'
+    script(octave.folder / "store" / "python", redirect)
+    out = octave.run("out.python = mmu_setup('python', 'store/python');")
+    assert out["python"] == sys.executable
+    assert [Path(job["folder"]).parent for job in octave.jobs()] == [private]
+    assert not list(private.iterdir())

@@ -64,3 +64,22 @@ def test_robust_objects_and_the_scenario_model(octave, shared):
     assert out["ours"] == pytest.approx(out["theirs"], rel=1e-9)
     np.testing.assert_array_equal(*out["weights"].T)
     assert (out["errors"] < 1e-12).tolist() == [True] * 9
+
+
+def test_a_dij_after_matrads_spot_removal(octave):
+    out = octave.run(f"""{START}
+        dij.numParticlesPerMU = 1e6 * (1 + (1:251)' / 251);
+        remover = matRad_SpotRemovalDij(dij, mod(1:251, 5)');
+        cut = remover.getDij();
+        out.refusal = failure_of(@() mmu_optimize(cut, cst, pln, 'minWeight', 30));
+        whole = dij; dij = cut;
+        eval([regexp(out.refusal.message, 'dij.numParticlesPerMU = [^,]*', 'match', 'once') ';']);
+        out.followed = mmu_optimize(dij, cst, pln, 'minWeight', 30, 'effort', 'fast');
+        cut.numParticlesPerMU(:) = 1e6;
+        out.uniform = mmu_optimize(cut, cst, pln, 'minWeight', 30, 'effort', 'fast');
+        out.protonsPerMU = whole.numParticlesPerMU(remover.getLogical());
+    """)
+    followed = out["followed"]
+    assert followed["MU"] == pytest.approx(1e6 * followed["w"] / out["protonsPerMU"])
+    assert followed["physicalDose"].max() > 1
+    np.testing.assert_allclose(out["uniform"]["physicalDose"], followed["physicalDose"])

@@ -94,4 +94,5 @@ def _describe(plan: Plan) -> Reply:
         "summary": mmu_bridge.summarize(plan),
         "caution": " ".join(sentences),
         "missed": " ".join(sentence for sentence in sentences if sentence.startswith("CONSTRAINT MISSED")),
+        "hotSpot": " ".join(sentence for sentence in sentences if sentence.startswith("HOT SPOT")),
     }

@@ -38,6 +38,7 @@ KEYWORDS: dict[str, tuple[str, Callable[[Node], Any]]] = {
     "seed": ("seed", lambda node: int(node.number())),
     "start": ("start", Node.numbers),
     "normalize": ("normalize", Node.text),
+    "guard": ("guard", _flag),
     "rounds": ("rounds", lambda node: int(node.number())),
     "steps": ("steps", lambda node: int(node.number())),
     "momentum": ("momentum", Node.number),
@@ -68,6 +69,7 @@ def in_matlab_words(message: str, job: Path, paths: Sequence[Path]) -> str:
     """Without the temporary file, which the user never sees, and with options in place of flags. `paths` stay."""
     case_file = str(job / "case.mat")
     message = message.replace(f"{case_file}: ", "").replace(case_file, "the case")
+    message = message.replace("--no-guard", "'guard', false")
     message = re.sub(r" \([^()]* in Python\)", "", message)
     message = message.replace("; save stf too", "; give the option 'stf'").replace(
         "needs stf", "needs the option 'stf'"
