@@ -1,5 +1,6 @@
 import os
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,12 @@ def tool():
         return shutil.which(name) or unavailable(f"{name} is not installed")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def pyradplan():
+    if find_spec("pyRadPlan") is None:
+        unavailable("pyRadPlan is not installed; it comes with the extra 'dose'")
 
 
 @pytest.fixture(scope="session")

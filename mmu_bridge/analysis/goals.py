@@ -1,7 +1,22 @@
-"""What a plan achieves of each objective, in the dose figure that the objective is about."""
+"""What a plan achieves of each objective and constraint, in the dose figure that it is about."""
 
-from mmu_bridge.model.arrays import Floats
-from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.constraint import Constraint, ConstraintKind
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.evaluation import (
+    CONSTRAINT_TOLERANCE,
+    ConstraintResult,
+    TermResult,
+    scenarios_needed,
+    seen_doses,
+)
+from mmu_bridge.model.goals import Goal, parse_goal
 from mmu_bridge.model.objective import (
     DVH_KINDS,
     Objective,
@@ -10,14 +25,24 @@ from mmu_bridge.model.objective import (
     dose_at_volume,
     equivalent_uniform_dose,
 )
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.wording import describe_constraint, describe_objective, describe_span
 
-_SIDES = {
-    ObjectiveKind.SQUARED_DEVIATION: Side.BOTH,
-    ObjectiveKind.SQUARED_OVERDOSING: Side.OVER,
-    ObjectiveKind.MAX_DVH: Side.OVER,
-    ObjectiveKind.SQUARED_UNDERDOSING: Side.UNDER,
-    ObjectiveKind.MIN_DVH: Side.UNDER,
-}
+Wish = TypeVar("Wish", Objective, Constraint)
+
+
+@dataclass(frozen=True)
+class Line:
+    """An objective or a constraint as the terminal and the report word it."""
+
+    structure: str
+    kept_share: float
+    """Of the structure, after overlap."""
+    wording: str
+    achieved: str
+    whole: str
+    """The same figure for the whole structure; empty if overlap took nothing."""
+    verdict: str
 
 
 def achieved_figure(objective: Objective, dose: Floats) -> tuple[str, float]:
@@ -36,8 +61,93 @@ def achieved_figure(objective: Objective, dose: Floats) -> tuple[str, float]:
 
 def is_reached(objective: Objective, figure_gy: float) -> bool | None:
     """Within the tolerance of constraints. None for an objective that aims at a dose from both sides."""
-    side = _SIDES.get(objective.kind, objective.side)
-    if side is Side.BOTH:
+    if objective.penalised_side is Side.BOTH:
         return None
-    excess = figure_gy - objective.dose_gy if side is Side.OVER else objective.dose_gy - figure_gy
-    return excess <= CONSTRAINT_TOLERANCE * objective.dose_gy
+    return objective.penalised_side.sign * (figure_gy - objective.dose_gy) <= CONSTRAINT_TOLERANCE * objective.dose_gy
+
+
+def whole_term_gy(plan: Plan, term: TermResult) -> float:
+    """The figure of an objective in its whole structure, per fraction."""
+    objective = _for_whole(term.objective, _kept_share(plan, term.structure))
+    return achieved_figure(objective, plan.dose[plan.case.whole_voxels[term.structure]])[1]
+
+
+def whole_constraint(plan: Plan, result: ConstraintResult) -> tuple[float, float]:
+    return result.constraint.achieved(_seen(plan, result, plan.case.whole_voxels[result.structure]))
+
+
+def term_line(plan: Plan, term: TermResult) -> Line:
+    case, objective, kept = plan.case, term.objective, _kept_share(plan, term.structure)
+    name, kept_gy = achieved_figure(objective, plan.dose[case.objective_voxels[term.structure]])
+    if (goal := _spelled(objective)) and goal.volume_is_cc:
+        name = f"D{goal.volume:g}cc"
+    off_by = f"{(kept_gy - objective.dose_gy) * case.fractions:+.2f}"
+    return Line(
+        case.structures[term.structure].name,
+        kept,
+        describe_objective(objective, case.fractions),
+        f"{name} {kept_gy * case.fractions:.2f} {case.dose_unit}",
+        f"{whole_term_gy(plan, term) * case.fractions:.2f} {case.dose_unit}" if kept < 1 else "",
+        {None: "", True: "reached", False: off_by}[is_reached(objective, kept_gy)],
+    )
+
+
+def constraint_line(plan: Plan, result: ConstraintResult) -> Line:
+    case, constraint, kept = plan.case, result.constraint, _kept_share(plan, result.structure)
+    doses = [_seen(plan, result, voxels[result.structure]) for voxels in (case.objective_voxels, case.whole_voxels)]
+    figures, unit, miss = _as_spelled(plan, constraint, doses[0])
+    whole = _as_spelled(plan, _for_whole(constraint, kept), doses[1])[0]
+    verdict = "met" if result.met else f"MISSED by {miss:.3g} {unit}"
+    if result.met and miss >= 0.005:  # which the figure would show
+        verdict = f"met within {100 * CONSTRAINT_TOLERANCE:g} % of the dose"
+    return Line(
+        case.structures[result.structure].name,
+        kept,
+        describe_constraint(constraint, case.fractions),
+        f"{describe_span(figures, '.2f')} {unit}",
+        f"{describe_span(whole, '.2f')} {unit}" if kept < 1 else "",
+        verdict,
+    )
+
+
+def _as_spelled(plan: Plan, constraint: Constraint, dose: Floats) -> tuple[list[float], str, float]:
+    """The figures, their unit and the miss, for the course: 'D95% >= 50 Gy' gives a dose, 'V50Gy >= 95%' a volume."""
+    fractions, unit = plan.case.fractions, plan.case.dose_unit
+    goal = _spelled(constraint)
+    if constraint.kind is ConstraintKind.DVH and goal and goal.names_dose:
+        # The hottest voxel that the bound does not let off, so that the dose and the volume give one verdict.
+        share = constraint.lower if goal.relation == ">=" else constraint.upper + 1e-7
+        figure = dose_at_volume(dose, share - 1e-9)
+        miss = (figure - constraint.dose_gy) * (-1 if goal.relation == ">=" else 1)
+        return [figure * fractions], unit, max(miss, 0) * fractions
+    scale = float(fractions)
+    if constraint.kind is ConstraintKind.DVH:
+        is_cc = goal is not None and goal.volume_is_cc
+        scale, unit = (dose.size * plan.case.dose_grid.voxel_volume_cc / 100, "cc") if is_cc else (1, "%")
+    low, high = constraint.achieved(dose)
+    return [low * scale, high * scale], unit, max(constraint.lower - low, high - constraint.upper, 0) * scale
+
+
+def _seen(plan: Plan, result: ConstraintResult, voxels: Ints) -> Floats:
+    doses = plan.scenario_doses if scenarios_needed(plan.case) > 1 else [plan.dose]
+    local = np.array([dose[voxels] for dose in doses])
+    return np.asarray(seen_doses(plan.case.structures[result.structure], result.constraint.robustness, local)[0])
+
+
+def _kept_share(plan: Plan, structure: int) -> float:
+    return plan.case.objective_voxels[structure].size / plan.case.whole_voxels[structure].size
+
+
+def _spelled(wish: Objective | Constraint) -> Goal | None:
+    with suppress(InputError):  # a cst can hold any text there
+        return parse_goal(wish.goal)
+    return None
+
+
+def _for_whole(wish: Wish, kept_share: float) -> Wish:
+    """A volume in cc is a smaller share of the whole structure."""
+    if not ((goal := _spelled(wish)) and goal.volume_is_cc):
+        return wish
+    if isinstance(wish, Objective):
+        return replace(wish, volume_percent=wish.volume_percent * kept_share)
+    return replace(wish, lower=wish.lower * kept_share, upper=wish.upper * kept_share)

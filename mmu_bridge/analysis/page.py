@@ -13,6 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mmu_bridge import __version__
+from mmu_bridge.model.wording import describe_span
 
 _MISSING = "\u2013"
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
@@ -51,4 +52,4 @@ def _number(value: float | None, form: str = ",.2f") -> str:
 
 
 def _span(ends: Sequence[float] | None, form: str = ",.4g") -> str:
-    return " to ".join(dict.fromkeys(format(end, form) for end in ends)) if ends else _MISSING
+    return describe_span(ends, form) if ends else _MISSING

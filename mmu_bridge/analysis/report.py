@@ -5,15 +5,15 @@ from importlib import metadata
 from pathlib import Path, PurePath
 from typing import Any
 
+from mmu_bridge.analysis.goals import constraint_line, term_line
 from mmu_bridge.analysis.page import image_source, write_page
 from mmu_bridge.analysis.plots.charts import plot_convergence, plot_dvh, plot_mu
 from mmu_bridge.analysis.plots.dose_planes import plot_dose
 from mmu_bridge.analysis.plots.spot_maps import plot_spots
-from mmu_bridge.analysis.plots.style import Plans, dose_unit, drawn_structures
+from mmu_bridge.analysis.plots.style import Plans, drawn_structures
 from mmu_bridge.analysis.summary import summarize
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.verdict import faults
-from mmu_bridge.model.wording import describe_constraint, describe_objective
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pydicom", "matplotlib")
 
@@ -25,20 +25,14 @@ def write_report_page(plans: Plans, path: Path) -> None:
     colors = {
         index: "#" + bytes(round(255 * c) for c in color).hex() for index, color in drawn_structures(case).items()
     }
-    results = first.evaluation
-    kept = {index: voxels.size / case.whole_voxels[index].size for index, _, voxels in case.optimised}
     write_page(
         "report.html",
         path,
         case=case,
         title=", ".join(PurePath(name).name for name in case.name.split(", ")),
-        unit=dose_unit(case),
+        unit=case.dose_unit,
         colors=colors,
         plans=[_plan_section(label, plan) for label, plan in plans.items()],
-        objectives=[(describe_objective(t.objective, case.fractions), kept[t.structure]) for t in results.terms],
-        constraints=[
-            (describe_constraint(c.constraint, case.fractions), kept[c.structure]) for c in results.constraints
-        ],
         dvh=image_source(plot_dvh(plans)),
         histogram=image_source(plot_mu(plans)),
         convergence=image_source(plot_convergence(plans)) if has_history else None,
@@ -54,6 +48,8 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
     return summary | {
         "label": label,
         "faults": faults(plan),
+        "term_lines": [term_line(plan, term) for term in plan.evaluation.terms],
+        "constraint_lines": [constraint_line(plan, result) for result in plan.evaluation.constraints],
         "main_target": summary["structures"][prescription[0]] if prescription else None,
         "dose_image": image_source(plot_dose(plan), "jpeg"),
         "spot_image": image_source(plot_spots(plan), "png") if plan.fields else None,

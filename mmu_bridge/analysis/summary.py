@@ -10,13 +10,13 @@ import numpy as np
 from mmu_bridge import __version__
 from mmu_bridge.analysis.delivery_time import FieldTime, field_time
 from mmu_bridge.analysis.dvh import structure_figures
-from mmu_bridge.analysis.goals import achieved_figure, is_reached
+from mmu_bridge.analysis.goals import achieved_figure, is_reached, whole_constraint, whole_term_gy
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE, ConstraintResult, TermResult
 from mmu_bridge.model.fields import Field
 from mmu_bridge.model.plan import Plan
-from mmu_bridge.model.verdict import cautions
+from mmu_bridge.model.verdict import cautions, guard_note
 
 FORMAT_VERSION = 1
 
@@ -41,6 +41,9 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "deliverable": plan.deliverable,
         "constraints_met": plan.constraints_met,
         "cautions": cautions(plan),
+        "max_dose_gy": float(plan.dose.max()) * case.fractions,
+        "hot_spot": bool(plan.hot_voxels.size),
+        "guard": _guard(plan),
         "solve_seconds": plan.solve_seconds,
         "settings": dict(plan.settings),
         "fractions": case.fractions,
@@ -67,6 +70,11 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "constraints": [_constraint(plan, result) for result in plan.evaluation.constraints],
         "history": [[float(seconds), float(value)] for seconds, value in plan.history if math.isfinite(value)],
     }
+
+
+def _guard(plan: Plan) -> dict[str, Any] | None:
+    held_cc = plan.held_voxels.size * plan.case.dose_grid.voxel_volume_cc
+    return {"held_back": held_cc > 0, "held_cc": held_cc, "note": guard_note(plan)} if plan.is_guarded else None
 
 
 def _times(plan: Plan) -> dict[Field, FieldTime]:
@@ -125,6 +133,7 @@ def _term(plan: Plan, term: TermResult) -> dict[str, Any]:
         "nominal_value": term.nominal_value,
         "figure": figure,
         "achieved_gy": achieved_gy * plan.case.fractions,
+        "whole_achieved_gy": whole_term_gy(plan, term) * plan.case.fractions,
         "reached": is_reached(objective, achieved_gy),
     }
 
@@ -144,6 +153,7 @@ def _constraint(plan: Plan, result: ConstraintResult) -> dict[str, Any]:
         "lower": constraint.lower * scale,
         "upper": constraint.upper * scale if math.isfinite(constraint.upper) else None,
         "achieved": [figure * scale for figure in result.achieved],
+        "whole_achieved": [figure * scale for figure in whole_constraint(plan, result)],
         "miss": result.miss * scale,
         "met": result.met,
     }

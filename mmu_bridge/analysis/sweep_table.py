@@ -16,6 +16,7 @@ _OF_TARGET = (
 COLUMNS = (
     *("case", "method", "minimum", "minimum_unit", "objective", "excess_percent", "recommended"),
     *("delivery_time_s", "smallest_mu", *_OF_PLAN, *_OF_TARGET, "weights", "error", "format_version"),
+    *("max_dose_gy", "hot_spot"),
 )
 
 
@@ -31,6 +32,7 @@ def figures_of(summary: dict[str, Any]) -> Row:
         "objective": summary["objective"],
         "delivery_time_s": (summary["delivery_time"] or {}).get("total_s"),
         "smallest_mu": (summary["mu_range"] or [None])[0],
+        **{name: summary.get(name) for name in ("max_dose_gy", "hot_spot")},  # which the first release did not record
         **{name: summary[name] for name in _OF_PLAN},
         **{name: target.get(name) for name in _OF_TARGET},
     }
@@ -61,7 +63,7 @@ def compare_with_reference(rows: Sequence[Row], tolerance: float | None) -> None
     for row in sorted(rows, key=lambda row: row["minimum"]):
         if row["objective"] is not None and reference > 0:
             row["excess_percent"] = 100 * (row["objective"] / reference - 1)
-        is_candidate = row["minimum"] > 0 and _is_sound(row)
+        is_candidate = row["minimum"] > 0 and _is_sound(row) and not row["hot_spot"]
         if tolerance is not None and is_candidate and row["objective"] <= reference * (1 + tolerance):
             largest[row["method"]] = row
     for row in largest.values():

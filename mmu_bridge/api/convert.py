@@ -11,7 +11,9 @@ from mmu_bridge.api.dicom_case import read_anatomy
 from mmu_bridge.api.staging import PathLike, check_destination, staged_file, staged_folder
 from mmu_bridge.dicom import masks as images
 from mmu_bridge.matrad.case_writer import PROTON_RBE, pln_variable
+from mmu_bridge.matrad.ct import with_assumptions
 from mmu_bridge.matrad.mat5_writer import write_matfile
+from mmu_bridge.model.assumptions import recorded_assumptions
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.structure import StructureKind
 
@@ -54,19 +56,21 @@ def convert_dicom(
     check_case_destination(out, force=force)
     if masks is not None:
         check_destination(masks, images.file_names([], mask_format), force=force)
-    anatomy = read_anatomy(
-        Path(folder),
-        resolution=resolution,
-        objectives=objectives,
-        structures=structures,
-        exclude=exclude,
-        series=series,
-        structure_set=structure_set,
-        plan=plan,
-    )
-    if anatomy.structures and not any(s.kind is StructureKind.EXTERNAL for s in anatomy.structures):
-        log.warning("No structure is EXTERNAL. matRad takes all that lies outside the structures for air.")
+    with recorded_assumptions() as assumed:
+        anatomy = read_anatomy(
+            Path(folder),
+            resolution=resolution,
+            objectives=objectives,
+            structures=structures,
+            exclude=exclude,
+            series=series,
+            structure_set=structure_set,
+            plan=plan,
+        )
+        if anatomy.structures and not any(s.kind is StructureKind.EXTERNAL for s in anatomy.structures):
+            log.warning("No structure is EXTERNAL. matRad takes all that lies outside the structures for air.")
     variables, planning = anatomy.variables(), anatomy.planning
+    variables["ct"] = with_assumptions(variables["ct"], assumed)
     if planning.angles_deg is not None or planning.fractions or planning.rbe:
         variables["pln"] = pln_variable(planning.aims, planning.fractions, planning.rbe or PROTON_RBE)
     written = [out]

@@ -24,6 +24,7 @@ from mmu_bridge.matrad.case_writer import dicom_fields
 from mmu_bridge.matrad.planning import Planning
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located, nearest_names
+from mmu_bridge.model.goals import parse_goal
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.structure import Structure
 
@@ -149,7 +150,6 @@ def _with_objectives(
     structures = [region.structure(with_voxels=False) for region in regions]
     if settings is None:
         return structures
-    from mmu_bridge.settings.goals import parse_goal
     from mmu_bridge.settings.objectives import apply_objectives, find_structure
 
     named, needs_volumes = set(), False

@@ -16,10 +16,12 @@ from mmu_bridge.dicom.iec import to_patient_angles
 from mmu_bridge.dicom.parsing import is_dicom_path
 from mmu_bridge.dicom.series import bounds_mm
 from mmu_bridge.matrad import case_writer
+from mmu_bridge.matrad.ct import with_assumptions
 from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, stf_variable
 from mmu_bridge.matrad.mat5_writer import write_matfile
 from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Bools, Floats
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.runs import mask_of
 from mmu_bridge.model.structure import StructureKind
@@ -69,56 +71,62 @@ def compute_dose(
     source, out = Path(source), Path(out)
     require_engine()
     check_case_destination(out, force=force)
-    if is_dicom_path(source):
-        anatomy = read_anatomy(
-            source,
-            resolution=resolution,
-            objectives=objectives,
-            exclude=exclude,
-            series=series,
-            structure_set=structure_set,
-            plan=plan,
-        )
-    elif resolution is not None or exclude or series or structure_set or plan:
-        raise InputError("resolution, exclude, series, structure set and plan apply only to a DICOM folder; drop them")
-    else:
-        anatomy = read_workspace_anatomy(source, objectives)
-    planning, ct = anatomy.planning, anatomy.ct
-    if planning.fractions is None:
-        log.warning("No number of fractions is known. To optimise the case, set fractions in an objectives file.")
-    if spot_spacing is None:
-        spot_spacing = planning.spot_spacing_mm or case_writer.SPOT_SPACING_MM
-    if not 1 <= spot_spacing <= 50:
-        raise InputError(f"the spot spacing must be from 1 to 50 mm, not {spot_spacing:g}")
-    if dose_resolution is None:
-        dose_resolution = planning.dose_resolution_mm or case_writer.DOSE_RESOLUTION_MM
-    dose_grid = default_dose_grid(ct.grid, voxel_size(dose_resolution))
-    with located(source):
-        if min(*ct.grid.shape, *dose_grid.shape) < 2:
-            raise InputError("the CT or its dose grid is only one voxel thick; use the whole CT, or a finer dose grid")
-        target, patient = _target(anatomy), _patient(anatomy)
-        aims = _aims(anatomy, target, gantry, couch, isocenter)
-        layout, influence = compute_influence(
-            ct,
-            target,
-            patient,
-            aims,
-            dose_grid,
-            spot_spacing_mm=spot_spacing,
-            stopping_powers=anatomy.stopping_powers,
-            progress=progress,
-        )
+    with recorded_assumptions() as assumed:
+        if is_dicom_path(source):
+            anatomy = read_anatomy(
+                source,
+                resolution=resolution,
+                objectives=objectives,
+                exclude=exclude,
+                series=series,
+                structure_set=structure_set,
+                plan=plan,
+            )
+        elif resolution is not None or exclude or series or structure_set or plan:
+            raise InputError(
+                "resolution, exclude, series, structure set and plan apply only to a DICOM folder; drop them"
+            )
+        else:
+            anatomy = read_workspace_anatomy(source, objectives)
+        planning, ct = anatomy.planning, anatomy.ct
+        if planning.fractions is None:
+            log.warning("No number of fractions is known. To optimise the case, set fractions in an objectives file.")
+        if spot_spacing is None:
+            spot_spacing = planning.spot_spacing_mm or case_writer.SPOT_SPACING_MM
+        if not 1 <= spot_spacing <= 50:
+            raise InputError(f"the spot spacing must be from 1 to 50 mm, not {spot_spacing:g}")
+        if dose_resolution is None:
+            dose_resolution = planning.dose_resolution_mm or case_writer.DOSE_RESOLUTION_MM
+        dose_grid = default_dose_grid(ct.grid, voxel_size(dose_resolution))
+        with located(source):
+            if min(*ct.grid.shape, *dose_grid.shape) < 2:
+                raise InputError(
+                    "the CT or its dose grid is only one voxel thick; use the whole CT, or a finer dose grid"
+                )
+            target, patient = _target(anatomy), _patient(anatomy)
+            aims = _aims(anatomy, target, gantry, couch, isocenter)
+            curve = "" if anatomy.stopping_powers is not None else ", with matRad's default CT curve"
+            assume(f"The dose is that of a generic proton beam{curve}.")
+            layout, influence = compute_influence(
+                ct,
+                target,
+                patient,
+                aims,
+                dose_grid,
+                spot_spacing_mm=spot_spacing,
+                stopping_powers=anatomy.stopping_powers,
+                progress=progress,
+            )
     rbe = planning.rbe or case_writer.PROTON_RBE
     pln = case_writer.pln_variable(
         aims, planning.fractions, rbe, spot_spacing_mm=spot_spacing, dose_resolution_mm=dose_grid.spacing_mm
     )
     if patient.all():
         pln["propDoseCalc"]["ignoreOutsideDensities"] = 0
-    variables = {
-        **anatomy.variables(),
+    variables = anatomy.variables() | {
         "pln": pln,
         "stf": stf_variable(layout, spot_spacing),
-        "dij": dij_variable(influence, layout, ct.grid, dose_grid, rbe),
+        "dij": with_assumptions(dij_variable(influence, layout, ct.grid, dose_grid, rbe), assumed),
     }
     with staged_file(out, force=force) as scratch:
         write_matfile(scratch, variables)
@@ -146,7 +154,7 @@ def _patient(anatomy: Anatomy) -> Bools:
     tissue = anatomy.ct.hu > _TISSUE_HU
     has_outline = any(structure.kind is StructureKind.EXTERNAL for structure in anatomy.structures)
     if not has_outline and np.count_nonzero(tissue & inside) < 0.9 * np.count_nonzero(tissue):
-        log.warning("No structure outlines the body, so the beams pass through all that is in the CT, the couch too.")
+        assume("No structure outlines the body, so the beams pass through all that is in the CT, the couch too.")
         inside[:] = True
     return inside
 

@@ -37,6 +37,7 @@ def optimize(
     rounds: int | None = None,
     steps: int | None = None,
     momentum: float | None = None,
+    guard: bool = True,
     progress: Callable[[float, float], None] | None = None,
 ) -> Plan:
     """Find weights that minimise the case's objective, each 0 or within its limits.
@@ -50,6 +51,8 @@ def optimize(
         start: Weights to start from, or a MAT-file that holds them.
         normalize: Such as "D95": that figure of the target is brought to the prescription.
         rounds, steps, momentum: The paper's K, N and gamma, for "scd" (20, 200 and 0.95).
+        guard: Keep every voxel near or under 110 % of the prescription, unless a goal allows more there, and
+            prefer less dose. False gives the pure optimum. The paper's methods have no guard.
         progress: Called with the share of the work done and the objective so far.
     """
     started = time.perf_counter()
@@ -72,10 +75,11 @@ def optimize(
         rounds=rounds,
         steps=steps,
         momentum=momentum,
+        guard=guard,
     )
     weights, history = solve(case, limits, request, progress)
     weights = round_to_resolution(case.spots, limits, weights)
-    plan = Plan(case, weights, limits, request.settings(), time.perf_counter() - started, history)
+    plan = Plan(case, weights, limits, request.settings(), time.perf_counter() - started, history, request.is_guarded)
     if any(structure.constraints for structure in case.structures) and not plan.constraints_met:
         log.warning("No plan was found that meets every hard constraint; this one comes closest.")
     return plan

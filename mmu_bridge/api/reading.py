@@ -1,6 +1,7 @@
 """From files to a Case."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import numpy as np
 from mmu_bridge.api.objectives import file_first, read_settings
 from mmu_bridge.api.staging import PathLike
 from mmu_bridge.matrad.cst import read_structures
-from mmu_bridge.matrad.workspace import Workspace, read_workspace
+from mmu_bridge.matrad.ct import read_assumptions
+from mmu_bridge.matrad.workspace import Workspace, interpret, read_variables
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.structure import Structure
@@ -37,12 +40,26 @@ def read_case(
     """
     if not files:
         raise InputError("give at least one MAT-file")
+    with recorded_assumptions() as assumed:
+        case = _read(files, objectives, machine, dicom, series, structure_set)
+    return replace(case, assumptions=tuple(dict.fromkeys([*case.assumptions, *assumed])))
+
+
+def _read(
+    files: Sequence[PathLike],
+    objectives: PathLike | None,
+    machine: PathLike | None,
+    dicom: PathLike | None,
+    series: str | None,
+    structure_set: str | None,
+) -> Case:
     settings = read_settings(objectives)
     if machine is not None:
         from mmu_bridge.api.machines import on_machine, read_machine
 
         known_machine = read_machine(machine)
-    workspace = read_workspace([Path(file) for file in files])
+    variables = read_variables([Path(file) for file in files])
+    workspace = interpret(variables, ", ".join(str(Path(file)) for file in files))
     fractions = file_first("fractions", workspace.fractions, settings)
     if fractions is None:
         raise InputError(
@@ -53,9 +70,7 @@ def read_case(
     if rbe is None and (recorded := workspace.dij.node.get("RBE")):
         # matRad records an RBE only for the constant-RBE model, and leaving it out would make the plan that much hot.
         rbe = recorded.number()
-        log.warning(
-            "There is no pln, so dij.RBE = %g is applied. For physical dose, set rbe = 1 in the objectives.", rbe
-        )
+        assume(f"There is no pln, so dij.RBE = {rbe:g} is applied. For physical dose, set rbe = 1 in the objectives.")
 
     ct, study = workspace.ct, workspace.study or Study()
     if dicom is not None:
@@ -84,6 +99,9 @@ def read_case(
             ct=ct,
             study=study,
             name=workspace.name,
+            assumptions=tuple(
+                sentence for node in (variables.get("ct"), workspace.dij.node) for sentence in read_assumptions(node)
+            ),
         )
     if machine is not None:
         case = on_machine(case, known_machine, machine)

@@ -51,6 +51,7 @@ class CaseTask:
     machine: Path | None
     effort: str
     seed: int
+    guard: bool
     force: bool
 
     def row(self, run: Run, **known: Any) -> Row:
@@ -99,7 +100,7 @@ def _fingerprint(task: CaseTask) -> dict[str, Any]:
         machine = hashlib.sha256(settings.encode()).hexdigest()
     objectives = _digest(task.objectives) if task.objectives else None
     files = {"case": _digest(task.file), "objectives": objectives, "machine": machine}
-    return files | {"effort": task.effort, "seed": task.seed, "software_version": __version__}
+    return files | {"effort": task.effort, "seed": task.seed, "guard": task.guard, "software_version": __version__}
 
 
 def _digest(path: Path) -> str:
@@ -132,7 +133,7 @@ def _solve(task: CaseTask, run: Run, case: Case | Exception, folder: Path, input
     check_destination(folder, _RUN_NAMES, force=True)
     minimum: dict[str, Any] = {f"min_{run.unit}": run.minimum}
     effort = task.effort if Method(run.method).has_effort else Effort.NORMAL
-    plan = optimize(case, method=run.method, effort=effort, seed=task.seed, **minimum)
+    plan = optimize(case, method=run.method, effort=effort, seed=task.seed, guard=task.guard, **minimum)
     with staged_folder(folder, _RUN_NAMES, force=True) as scratch:
         write_weights_file(plan, scratch / "weights.mat")
         write_summary(plan, scratch / "summary.json")

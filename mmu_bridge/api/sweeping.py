@@ -34,6 +34,7 @@ def sweep(
     machine: PathLike | None = None,
     effort: str = "normal",
     seed: int = 0,
+    guard: bool = True,
     scheduler: str | None = None,
     force: bool = False,
     progress: Callable[[dict[str, Any]], None] | None = None,
@@ -47,7 +48,7 @@ def sweep(
         min_weight, min_mu: The minimums to try, in one of the two units.
         tolerance: Such as 0.05: recommend the largest minimum whose objective is at most that share above
             the plan with no minimum, which is then run too.
-        objectives, machine, effort, seed: As for `read_case` and `optimize`, for all runs.
+        objectives, machine, effort, seed, guard: As for `read_case` and `optimize`, for all runs.
             The effort applies to the methods that have one.
         scheduler: The address of a Dask scheduler whose workers see the same files.
         force: Replace runs that were made from other inputs.
@@ -72,7 +73,7 @@ def sweep(
     objectives_file = None if objectives is None else Path(objectives).absolute()
     machine_file = None if machine is None else machine_path(machine).absolute()
     tasks = [
-        CaseTask(name, file.absolute(), out, runs, objectives_file, machine_file, effort, seed, force)
+        CaseTask(name, file.absolute(), out, runs, objectives_file, machine_file, effort, seed, guard, force)
         for file, name in label_files(files, "_").items()
     ]
     if scheduler is None:

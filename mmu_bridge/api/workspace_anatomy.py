@@ -9,9 +9,17 @@ from mmu_bridge.api.anatomy import Anatomy, overridden
 from mmu_bridge.api.objectives import read_settings
 from mmu_bridge.api.staging import PathLike
 from mmu_bridge.matrad.cst import read_structures
-from mmu_bridge.matrad.ct import is_from_pyradplan, kept_fields, read_image, read_stopping_powers, read_study
+from mmu_bridge.matrad.ct import (
+    is_from_pyradplan,
+    kept_fields,
+    read_assumptions,
+    read_image,
+    read_stopping_powers,
+    read_study,
+)
 from mmu_bridge.matrad.planning import Planning, read_planning, warn_of_what_is_not_followed
 from mmu_bridge.matrad.workspace import read_variables
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.runs import Runs
 
@@ -32,7 +40,11 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
         if np.abs(axis - axis[0] - step * np.arange(axis.size)).max() > step / 20:
             ct.refuse(f"has a {name} axis that does not advance by ct.resolution.{name}; resample it to an even grid")
     if len(ct["cubeHU"].items()) > 1:
-        log.warning("%s has several phases. Only the first is used and written.", ct)
+        assume("ct has several phases. Only the first is used and written.")
+    if "stf" in variables:
+        log.warning("%s is not followed: the spots are placed anew, with no range shifter.", variables["stf"])
+    for sentence in read_assumptions(ct):
+        assume(sentence)
     planning = Planning()
     if "pln" in variables:
         planning = read_planning(variables["pln"], image.grid)

@@ -32,6 +32,7 @@ def optimize(
     rounds: Annotated[int | None, Option(metavar="K", help="scd: rounds (20).")] = None,
     steps: Annotated[int | None, Option(metavar="N", help="scd: gradient steps in a round (200).")] = None,
     momentum: Annotated[float | None, Option(metavar="M", help="scd: their momentum (0.95).")] = None,
+    no_guard: options.NoGuard = False,
     objectives: options.Objectives = None,
     machine: options.Machine = None,
     template: options.Template = None,
@@ -65,6 +66,7 @@ def optimize(
             rounds=rounds,
             steps=steps,
             momentum=momentum,
+            guard=not no_guard,
             progress=progress,
             **limits,
         )

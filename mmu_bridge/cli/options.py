@@ -34,6 +34,7 @@ PhysicalDose = Annotated[bool, Option("--physical-dose", help="Leave the RBE out
 BeamDoses = Annotated[bool, Option("--beam-doses", help="Also write an RT Dose for each beam.")]
 WithCt = Annotated[bool, Option("--with-ct", help="Also write the CT and the structures as DICOM, for a phantom.")]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
+NoGuard = Annotated[bool, Option("--no-guard", help="Give the pure optimum, with no ceiling at 110 % of the dose.")]
 SolveEffort = Annotated[Effort, Option(case_sensitive=False, help="More time gives a better plan.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same plan.")]
 MinWeight = Annotated[str | None, Option(metavar="G", help=f"The minimum in 1e6 protons per fraction. {_LIMIT}")]

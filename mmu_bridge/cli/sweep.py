@@ -36,6 +36,7 @@ def sweep(
     machine: options.Machine = None,
     effort: options.SolveEffort = Effort.NORMAL,
     seed: options.Seed = 0,
+    no_guard: options.NoGuard = False,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")] = None,
     force: Annotated[bool, Option("--force", help="Replace runs that were made from other inputs.")] = False,
 ) -> None:
@@ -54,6 +55,7 @@ def sweep(
         machine=machine,
         effort=effort,
         seed=seed,
+        guard=not no_guard,
         scheduler=scheduler,
         force=force,
         progress=_print_progress,
@@ -101,6 +103,7 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
         "FAILED": not row["error"],
         "NOT DELIVERABLE": row["deliverable"],
         "CONSTRAINT MISSED": row["constraints_met"],
+        "HOT SPOT": not row["hot_spot"],
     }
     remark = next((remark for remark, is_fine in checks.items() if not is_fine), "")
     return row["method"], f"{row['minimum']:g}", *(figure(row[name], form) for name, form in _FIGURES.values()), remark

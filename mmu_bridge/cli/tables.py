@@ -11,27 +11,20 @@ if TYPE_CHECKING:
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width).rstrip())
 
 
 def print_plan(plan: "Plan") -> None:
+    from mmu_bridge.analysis.goals import constraint_line, term_line
     from mmu_bridge.analysis.summary import summarize
-    from mmu_bridge.model.verdict import faults
-    from mmu_bridge.model.wording import describe_constraint, describe_objective
+    from mmu_bridge.model.verdict import faults, guard_note
 
     summary, case = summarize(plan), plan.case
-    unit = "Gy" if case.rbe == 1 else "Gy(RBE)"
-    terms = []
-    for term, figures in zip(plan.evaluation.terms, summary["terms"], strict=True):
-        wording = describe_objective(term.objective, case.fractions)
-        achieved = f"{figures['figure']} {figures['achieved_gy']:.2f} {unit}"
-        terms.append((figures["structure"], wording, achieved, f"{term.value:.4g}"))
-    for result, figures in zip(plan.evaluation.constraints, summary["constraints"], strict=True):
-        own_unit = "%" if figures["unit"] == "%" else unit
-        verdict = "met" if result.met else f"MISSED by {figures['miss']:.3g} {own_unit}"
-        wording = describe_constraint(result.constraint, case.fractions)
-        terms.append((figures["structure"], wording, f"{_span(figures['achieved'], '.2f')} {own_unit}", verdict))
-    print_table([("Structure", "Objective", "Achieved", "Value"), *terms])
+    lines = [(term_line(plan, term), f"{term.value:.4g}") for term in plan.evaluation.terms]
+    lines += [(line := constraint_line(plan, result), line.verdict) for result in plan.evaluation.constraints]
+    whole = "Whole structure" if any(line.whole for line, _ in lines) else ""
+    cells = [(line.structure, line.wording, line.achieved, line.whole, value) for line, value in lines]
+    print_table([("Structure", "Objective", "Achieved", whole, "Value"), *cells])
     print()
     layers = "" if summary["layers_used"] is None else f", in {summary['layers_used']:,} layers"
     machine = f"on {summary['machine']}" if summary["calibrated"] else "(uncalibrated)"
@@ -44,6 +37,8 @@ def print_plan(plan: "Plan") -> None:
     ]
     if summary["calibrated"]:
         rows.insert(4, ("MU of a spot", f"{_span(summary['mu_range'])} (minimum {_span(summary['min_mu_range'])})"))
+    share = f", {plan.dose.max() / case.prescription[1]:.0%} of the prescription" if case.prescription else ""
+    rows.insert(2, ("Maximum dose", f"{summary['max_dose_gy']:,.2f} {case.dose_unit}{share}"))
     if summary["delivery_time"]:
         rows.append(("Delivery", f"about {summary['delivery_time']['total_s']:,.0f} s"))
     if summary["constraints"]:
@@ -53,6 +48,11 @@ def print_plan(plan: "Plan") -> None:
     print_table(rows)
     if not plan.deliverable:
         print("", *faults(plan), sep="\n")
+    if note := guard_note(plan):
+        print(f"\n{note} Without the guard (--no-guard) you get the pure optimum.")
+    # The tables above have said the others.
+    if unsaid := [caution for caution in summary["cautions"] if caution.startswith(("HOT SPOT", "ASSUMED"))]:
+        print("", *unsaid, sep="\n")
 
 
 def print_written(plan: "Plan", written: Sequence[Path]) -> None:

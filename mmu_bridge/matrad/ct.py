@@ -1,11 +1,13 @@
 """matRad's ct."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mmu_bridge.matrad.grids import cube_from_matrad, read_grid
 from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.values import Cell
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
@@ -78,6 +80,19 @@ def read_study(ct: Node) -> Study:
     if version and version.number() > FORMAT_VERSION:
         version.refuse(f"is {version.number():g}, which a later mmu-bridge wrote; update mmu-bridge")
     return Study(**values, structure_set_uid=structure_set.text() if structure_set else "")
+
+
+def read_assumptions(owner: Node | None) -> list[str]:
+    """What `convert` left in a ct, or `dose` in a dij."""
+    sentences = owner.get("mmuBridge", "assumptions") if owner else None
+    return [sentence.text() for sentence in sentences.items()] if sentences else []
+
+
+def with_assumptions(variable: Mapping[str, Any], sentences: Sequence[str]) -> dict[str, Any]:
+    """A ct or a dij that holds them."""
+    own = {"formatVersion": FORMAT_VERSION, **variable.get("mmuBridge", {})}
+    own["assumptions"] = Cell((len(sentences), 1), list(sentences))
+    return {**variable, "mmuBridge": own} if sentences else dict(variable)
 
 
 def _attribute(ct: Node, keyword: str) -> str:

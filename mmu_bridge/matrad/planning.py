@@ -1,6 +1,5 @@
 """What a pln asks of a dose calculation that is yet to be done."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,8 @@ from mmu_bridge.matrad.node import Node
 from mmu_bridge.matrad.pln import read_fractions, read_rbe
 from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.grid import Grid
-
-log = logging.getLogger(__name__)
 
 # A setting of pln, the value that amounts to what we do (if any does), and what happens instead of another.
 _UNFOLLOWED = (
@@ -23,6 +21,8 @@ _UNFOLLOWED = (
     (("propDoseCalc", "ignoreOutsideDensities"), 1, "all outside a body outline is air"),
     (("propDoseCalc", "doseGrid", "x"), None, "the dose grid starts at the CT's first voxel and covers the CT"),
 )
+# The other settings of propStf and propDoseCalc that we follow, or that change nothing in the dose.
+_FOLLOWED = {"gantryangles", "couchangles", "isocenter", "bixelwidth", "numofbeams", "engine", "calclet", "vismode"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +81,40 @@ def read_planning(pln: Node, ct_grid: Grid) -> Planning:
 
 
 def warn_of_what_is_not_followed(pln: Node) -> None:
+    def instead_of(setting: Node, instead: str) -> None:
+        assume(f"{setting.field} is not followed: {instead}.")
+
     mode = pln.get("radiationMode")
     if mode and mode.text() != "protons":
-        log.warning("%s is '%s', so only the number of fractions is taken from pln.", mode, mode.text())
+        assume(f"{mode.field} is '{mode.text()}', so only the number of fractions is taken from pln.")
         return
     machine, scenarios = pln.get("machine"), pln.get("multScen")
     if machine and not (machine.is_text and machine.text().lower() == "generic"):
-        log.warning("%s is not followed: the dose is that of pyRadPlan's Generic machine.", machine)
-    count = scenarios.get("totNumScen") if scenarios and scenarios.is_struct else None
-    if (count and count.number() > 1) or (scenarios and scenarios.is_text and scenarios.text() != "nomScen"):
-        log.warning("%s is not followed: only the nominal scenario is computed.", scenarios)
+        instead_of(machine, "the dose is that of pyRadPlan's Generic machine")
+    if scenarios and not _is_nominal(scenarios):
+        instead_of(scenarios, "only the nominal scenario is computed")
     engine = pln.get("propDoseCalc", "engine")
     if engine and not (engine.is_text and engine.text() == "HongPB"):
-        log.warning("%s is not followed: the dose is that of pyRadPlan's pencil beam.", engine)
+        instead_of(engine, "the dose is that of pyRadPlan's pencil beam")
     for field, followed, instead in _UNFOLLOWED:
         setting = pln.get(*field)
         if setting and (followed is None or setting.number() != followed):
-            log.warning("%s is not followed: %s.", setting, instead)
+            instead_of(setting, instead)
+    known = _FOLLOWED | {field[1].lower() for field, _, _ in _UNFOLLOWED}
+    for group in filter(None, map(pln.get, ("propStf", "propDoseCalc"))):
+        for name in group.value if group.is_struct else ():
+            if name.replace("_", "").lower() not in known and (setting := group.get(name)):
+                instead_of(setting, "it has no counterpart here")
+    if heterogeneity := pln.get("propHeterogeneity"):
+        instead_of(heterogeneity, "lung is not corrected for its fine structure")
+
+
+def _is_nominal(scenarios: Node) -> bool:
+    if not scenarios.is_struct:
+        return scenarios.is_text and scenarios.text() == "nomScen"
+    if count := scenarios.get("totNumScen"):
+        return count.number() <= 1
+    if probabilities := scenarios.get("scenProb"):
+        return probabilities.numbers().size <= 1
+    name = scenarios.get("model") or scenarios.get("className")
+    return name is None or name.text() in ("nomScen", "matRad_NominalScenario")

@@ -39,6 +39,8 @@ class Case:
     """Set when `spots` holds a machine file's calibration instead of the dij's."""
     name: str = "case"
     """What messages call the case: the name of its file."""
+    assumptions: tuple[str, ...] = ()
+    """What had to be assumed or left out when the case was made and read."""
 
     def __post_init__(self) -> None:
         expected = (self.dose_grid.size, self.spots.count)
@@ -62,6 +64,10 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<Case: {self.spots.count} spots, {len(self.structures)} structures>"
+
+    @property
+    def dose_unit(self) -> str:
+        return "Gy" if self.rbe == 1 else "Gy(RBE)"
 
     def dose(self, weights: Floats, scenario: int = 0) -> Floats:
         """Gy per fraction, times the RBE, for each voxel number of the dose grid."""
@@ -124,8 +130,7 @@ def prescribed_dose_gy(structure: Structure) -> float:
     """A target's SquaredDeviation dose per fraction, else the highest dose it must reach; 0 if it has none."""
     if structure.kind is not StructureKind.TARGET:
         return 0.0
-    upper_limits = (ObjectiveKind.SQUARED_OVERDOSING, ObjectiveKind.MAX_DVH)
-    aims = [o for o in structure.objectives if o.kind not in upper_limits and o.side is not Side.OVER]
+    aims = [o for o in structure.objectives if o.penalised_side is not Side.OVER]
     uniform = [o.dose_gy for o in aims if o.kind is ObjectiveKind.SQUARED_DEVIATION]
     floors = [c.dose_gy or c.lower for c in structure.constraints if c.lower > 0]
     return max(uniform or [o.dose_gy for o in aims] + floors, default=0.0)

@@ -32,14 +32,25 @@ class Robustness(StrEnum):
 
 
 class Side(StrEnum):
-    """Which side of its dose a MeanDose or EUD term penalises. matRad knows only BOTH."""
+    """Which side of its dose a term penalises. For MeanDose and EUD, matRad knows only BOTH."""
 
     BOTH = "both"
     OVER = "over"
     UNDER = "under"
 
+    @property
+    def sign(self) -> int:
+        return (self is Side.OVER) - (self is Side.UNDER)
+
 
 DVH_KINDS = (ObjectiveKind.MAX_DVH, ObjectiveKind.MIN_DVH)
+_SIDES = {
+    ObjectiveKind.SQUARED_DEVIATION: Side.BOTH,
+    ObjectiveKind.SQUARED_OVERDOSING: Side.OVER,
+    ObjectiveKind.MAX_DVH: Side.OVER,
+    ObjectiveKind.SQUARED_UNDERDOSING: Side.UNDER,
+    ObjectiveKind.MIN_DVH: Side.UNDER,
+}
 
 
 def dvh_rank(volume_percent: float, voxel_count: int) -> int:
@@ -94,6 +105,10 @@ class Objective:
         require_range("penalty", self.penalty)
         require_range("volume in percent", self.volume_percent, 0, 100)
         require_exponent(self.exponent)
+
+    @property
+    def penalised_side(self) -> Side:
+        return _SIDES.get(self.kind, self.side)
 
     def penalised_range(self, dose: Floats) -> tuple[float, float]:
         """For the five voxel-wise kinds: the doses between which a voxel is now penalised."""

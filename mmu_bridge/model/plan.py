@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mmu_bridge.model.arrays import Floats, freeze
+from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.case import Case
+from mmu_bridge.model.ceilings import ceilings_of
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.evaluation import Evaluation, evaluate_doses, scenarios_needed
 from mmu_bridge.model.fields import Field, arrange_fields
@@ -29,6 +30,7 @@ class Plan:
     solve_seconds: float | None = None
     history: tuple[tuple[float, float], ...] = ()
     """(seconds, objective) as the solve went on. Early entries need not be deliverable."""
+    is_guarded: bool = False
 
     def __post_init__(self) -> None:
         require_weights(self.case, freeze(self, "weights", np.float64))
@@ -56,6 +58,18 @@ class Plan:
     @cached_property
     def evaluation(self) -> Evaluation:
         return evaluate_doses(self.case, self.scenario_doses if scenarios_needed(self.case) > 1 else [self.dose])
+
+    @cached_property
+    def hot_voxels(self) -> Ints:
+        """Far above all that the goals ask for or allow, in the nominal scenario."""
+        ceilings = ceilings_of(self.case)
+        return ceilings.hot(self.dose) if ceilings else np.zeros(0, np.int64)
+
+    @cached_property
+    def held_voxels(self) -> Ints:
+        """Those that the guard kept at their ceiling."""
+        ceilings = ceilings_of(self.case) if self.is_guarded else None
+        return ceilings.held(self.dose) if ceilings else np.zeros(0, np.int64)
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:

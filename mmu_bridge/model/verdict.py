@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.ceilings import structure_at
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.fields import beyond_any_field
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.wording import describe_constraint
 
@@ -61,8 +64,47 @@ def cautions(plan: Plan) -> list[str]:
     ]
     if missed:
         lines.append(f"CONSTRAINT MISSED: {'; '.join(missed)}.")
+    if spot := hot_spot(plan):
+        lines.append(f"HOT SPOT: {spot}")
     if case.machine is None:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")
     elif not case.machine.commissioned:
         lines.append("NOT COMMISSIONED: the machine file is not marked as commissioned.")
-    return lines
+    assumed, layout, used = list(case.assumptions), case.spots.layout, plan.weights > 0
+    if layout is not None and (far := beyond_any_field(layout.x_mm[used], layout.y_mm[used])):
+        assumed.append(f"{far}.")
+    return lines + [f"ASSUMED: {sentence}" for sentence in assumed]
+
+
+def hot_spot(plan: Plan) -> str:
+    """The worst one in words; empty if there is none."""
+    case, hot = plan.case, plan.hot_voxels
+    if not hot.size:
+        return ""
+    voxel = hot[[plan.dose[hot].argmax()]]
+    dose_gy, name = float(plan.dose[voxel[0]]), structure_at(case, int(voxel[0]))
+    x, y, z = case.dose_grid.positions_mm(voxel)[0]
+    share = f" ({dose_gy / case.prescription[1]:.0%} of the prescription)" if case.prescription else ""
+    return (
+        f"{dose_gy * case.fractions:,.1f} {case.dose_unit}{share} {f'in {name}' if name else 'outside all structures'} "
+        f"at x = {x:.1f}, y = {y:.1f}, z = {z:.1f} mm. In all, {describe_volume(case, hot.size)} get far more than "
+        "any goal asks for or allows."
+    )
+
+
+def describe_volume(case: Case, voxel_count: int) -> str:
+    volume_cc = voxel_count * case.dose_grid.voxel_volume_cc
+    return f"{volume_cc:,.1f} cc" if volume_cc >= 1 else f"{volume_cc:.2g} cc"
+
+
+def guard_note(plan: Plan) -> str:
+    """What the guard held back; empty if nothing."""
+    case, held = plan.case, plan.held_voxels
+    if not held.size:
+        return ""
+    hottest = int(held[plan.dose[held].argmax()])
+    name = structure_at(case, hottest)
+    return (
+        f"The guard held {describe_volume(case, held.size)} at about {plan.dose[hottest] * case.fractions:.3g} "
+        f"{case.dose_unit}{f', the hottest in {name}' if name else ''}, where the goals alone would give more."
+    )

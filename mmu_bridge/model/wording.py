@@ -1,6 +1,7 @@
 """Objectives and constraints in words, with doses for the whole course."""
 
 import math
+from collections.abc import Iterable
 
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.objective import DVH_KINDS, Objective, ObjectiveKind, Robustness
@@ -28,6 +29,11 @@ def describe_constraint(constraint: Constraint, fractions: int) -> str:
     else:
         text = f"{lower} <= {figure} <= {upper}" if constraint.lower else f"{figure} <= {upper}"
     return _with_robustness(constraint.goal or text, constraint.robustness)
+
+
+def describe_span(ends: Iterable[float], form: str) -> str:
+    """One number where both ends read alike."""
+    return " to ".join(dict.fromkeys(format(end, form) for end in ends))
 
 
 def _with_robustness(text: str, robustness: Robustness) -> str:

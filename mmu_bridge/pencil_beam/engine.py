@@ -18,6 +18,7 @@ from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.spots import Beam, SpotLayout
 from mmu_bridge.model.study import Image
 from mmu_bridge.pencil_beam.medium import traced_medium
+from mmu_bridge.pencil_beam.paths import account_for_paths
 
 MACHINE = "Generic"
 MAX_SPOTS = 500_000
@@ -55,13 +56,16 @@ def compute_influence(
         except ImportError as error:
             raise InputError(f"pyRadPlan cannot be loaded ({error}); {_INSTALL}") from None
 
-        # pyRadPlan places spots with its default table and on the whole CT, whatever its engine is told.
-        # So both get a CT that already means the right thing under that table.
-        default = default_hlut()
-        medium = traced_medium(ct, target, patient, default if stopping_powers is None else stopping_powers, dose_grid)
-        rising = default[1:]  # its first two rows have the same stopping power
-        hu = np.interp(medium.stopping_power, rising[:, 1], rising[:, 0]).astype(np.float32)
-        image = pyRadPlan.validate_ct(cube_hu=_itk_image(hu, medium.grid))
+        table = default_hlut() if stopping_powers is None else stopping_powers
+        medium = traced_medium(ct, target, patient, table, dose_grid)
+
+        class Traced(pyRadPlan.CT):  # type: ignore[misc]
+            """Holds stopping power, because pyRadPlan places spots with its own table, whatever it is told."""
+
+            def compute_wet(self, hlut: Floats) -> Any:
+                return self.cube_hu
+
+        image = Traced(cube_hu=_itk_image(medium.stopping_power, medium.grid))
         volumes = [
             validate_voi(name=kind, voi_type=kind, mask=_itk_image(mask.view(np.uint8), medium.grid), ct_image=image)
             for kind, mask in (("TARGET", medium.target), ("EXTERNAL", medium.patient))
@@ -75,8 +79,11 @@ def compute_influence(
             "bixel_width": spot_spacing_mm,
             "console_progress": False,
         }
-        beams = StfGeneratorIMPT(plan).generate(image, structures)
+        generator = StfGeneratorIMPT(plan)
+        beams = generator.generate(image, structures)
         layout = _layout(beams, aims)
+        peaks_mm = generator.machine.peak_positions
+        account_for_paths(medium, layout.beams, (float(peaks_mm.min()), float(peaks_mm.max())))
 
         engine = ParticleHongPencilBeamEngine(plan)
         engine.dose_grid = EngineGrid(

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError, located, nearest_names
+from mmu_bridge.model.goals import Goal, parse_goal
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Side
 from mmu_bridge.model.structure import Structure, StructureKind, resolve_overlap
-from mmu_bridge.settings.goals import Goal, parse_goal
 from mmu_bridge.settings.objectives_file import ConstraintEntry, ObjectiveEntry, ObjectivesFile
 
 _SIDES = {"<=": Side.OVER, ">=": Side.UNDER, "=": Side.BOTH}

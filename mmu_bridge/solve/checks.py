@@ -10,6 +10,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.limits import Limits
 from mmu_bridge.model.objective import Robustness, dose_at_volume
 from mmu_bridge.model.options import Method
+from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.model.wording import describe_constraint, describe_objective
 from mmu_bridge.solve.problem import Problem
 
@@ -30,6 +31,7 @@ def check_case(case: Case, method: Method) -> None:
             f"{case.name}: there is no target, that is, no structure of type TARGET with an objective that asks for "
             "dose; add one, such as SquaredDeviation, or set the type in cst or in the objectives file"
         )
+    _warn_of_unserved_targets(case)
     for _, structure, _ in case.optimised:
         robust = [
             describe_objective(o, case.fractions) for o in structure.objectives if o.robustness != Robustness.NONE
@@ -44,6 +46,16 @@ def check_case(case: Case, method: Method) -> None:
             raise InputError(
                 f"{case.name}: '{structure.name}' asks for robustness, but the dij has no error scenarios; "
                 "compute it with a pln.multScen such as 'wcScen', or set the robustness to 'none'"
+            )
+
+
+def _warn_of_unserved_targets(case: Case) -> None:
+    pairs = list(zip(case.structures, case.whole_voxels, strict=True))
+    served = np.concatenate([voxels for structure, voxels in pairs if prescribed_dose_gy(structure)])
+    for structure, voxels in pairs:
+        if structure.kind is StructureKind.TARGET and np.isin(voxels, served).sum() < 0.5 * voxels.size:
+            log.warning(
+                "'%s' is a TARGET, but no goal asks for dose in most of it; add one if it needs any.", structure.name
             )
 
 

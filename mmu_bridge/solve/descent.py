@@ -27,6 +27,8 @@ class Descent:
         self.problem, self._report = problem, report
         matrix, count = problem.matrix, start.size
         self.bounds = kernels.Bounds(limits.min_weight.copy(), limits.max_weight.copy(), np.zeros(count))
+        if problem.guard:
+            np.minimum(self.bounds.high, np.maximum(problem.guard.most_weights, self.bounds.low), out=self.bounds.high)
         self.columns = kernels.Columns(*matrix.arrays, matrix.starts[1:].copy(), np.zeros(count), np.zeros(count))
         self.all_spots = np.arange(count)
         self.random = np.random.SeedSequence(seed).generate_state(1, np.uint64).astype(np.uint64)
@@ -35,11 +37,12 @@ class Descent:
         self.typical_curvature = 0.0
         self.forget_best()
         self.move_to(start)
-        self.close(np.flatnonzero(self.bounds.low > _ABSURD_DOSE * problem.reference_gy / matrix.peak_gy))
+        is_absurd = self.bounds.low > _ABSURD_DOSE * problem.reference_gy / matrix.peak_gy
+        self.close(np.flatnonzero(is_absurd | (np.diff(matrix.starts) == matrix.figure_tiles)))  # or gives no dose
         self.refresh(0)
 
     def forget_best(self) -> None:
-        self.best_merit, self.best_weights = Merit(math.inf, math.inf), np.zeros(self.all_spots.size)
+        self.best_merit, self.best_weights = Merit(math.inf, math.inf, math.inf), np.zeros(self.all_spots.size)
 
     def move_to(self, weights: Floats) -> None:
         """Jump to other weights, at rest. Call `refresh` before the next sweep."""
@@ -95,6 +98,7 @@ class Descent:
             kernels.survey(self.columns, matrix.figure_tiles, spots[part], *derivatives, *thresholds, scratch)
 
         in_parallel(of_part, parts(spots.size))
+        self.columns.tail_gradient[spots] += self.problem.spot_gradient[spots]
         self.problem.require_finite(curvature)
         if not self.typical_curvature:
             found = curvature[curvature > 0]

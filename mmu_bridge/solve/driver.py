@@ -37,7 +37,7 @@ def solve(
             progress(furthest, objective)
 
     check_case(case, request.method)
-    problem = Problem(case)
+    problem = Problem(case, guarded=request.is_guarded)
     start = problem.uniform_start()
     if request.start is not None or request.method is Method.SCD:
         start = np.zeros(start.size) if request.start is None else request.start

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats
-from mmu_bridge.model.objective import Objective, ObjectiveKind, Side, equivalent_uniform_dose
+from mmu_bridge.model.objective import Objective, ObjectiveKind, equivalent_uniform_dose
 from mmu_bridge.solve.lanes import aligned_zeros
 from mmu_bridge.solve.surrogate import Surrogate
 from mmu_bridge.solve.tiles import Singles, TileMatrix
 from mmu_bridge.solve.views import View
 
-_SIDE = {Side.BOTH: 0, Side.OVER: 1, Side.UNDER: -1}
 _COLDEST_SHARE = 0.05
 """Below an exponent of 2 the EUD's derivatives grow without bound at zero dose, so colder voxels count as this."""
 _FADING = 0.7
@@ -76,7 +75,7 @@ class FigureTerm:
     def __init__(self, objective: Objective, figure: Figure) -> None:
         self.objective, self._figure = objective, figure
         self._is_linear = objective.kind is ObjectiveKind.MEAN_DOSE and not objective.quadratic
-        self._side = _SIDE[objective.side]
+        self._side = objective.side.sign
         self._signs: dict[int, float] = {}
 
     def observe(self, dose: Singles) -> Floats:

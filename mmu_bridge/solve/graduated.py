@@ -109,6 +109,7 @@ class Graduated:
             descent.problem.most_stiffening = max(
                 descent.problem.most_stiffening, _SOFT_STIFFENING * hardness[-1] ** 0.5
             )
+            descent.problem.advance(share / 0.9)
             # Noise helps spots to choose; once all have chosen, it would only blur the rest.
             noise = schedule.noise if descent.undecided.size or hardness[0] == ramp[0] else 0.0
             # Near hardness 1 a step is a jump between 0 and the minimum, which momentum would carry too far.
@@ -120,11 +121,12 @@ class Graduated:
         """Alternate the paper's hard sweep with convex descent on the spots that are on, until neither helps."""
         descent, problem = self._descent, self._descent.problem
         problem.most_stiffening = _FINAL_STIFFENING
+        problem.advance(1.0)
         bounds = descent.bounds
         # With this margin the curvature also covers the knees that one spot's jump can cross.
         jump_gy = float((bounds.low * problem.matrix.peak_gy).max())
         violations = []
-        for _ in range(_CONSTRAINED_ROUNDS if problem.limits else _SETTLING_ROUNDS):
+        for _ in range(_CONSTRAINED_ROUNDS if problem.limits or descent.merit.violation else _SETTLING_ROUNDS):
             before = descent.merit
             violations.append(descent.best_merit.violation)
             if len(violations) > _PATIENCE and violations[-1] > 0.7 * violations[-1 - _PATIENCE]:
@@ -156,7 +158,7 @@ class Graduated:
         pool = np.flatnonzero(is_open)
         if size < pool.size:
             if self._stage_count % _STAGES_PER_GRADIENT == 0:
-                self._gradient = problem.matrix.transposed(descent.pull)
+                self._gradient = problem.matrix.transposed(descent.pull) + problem.spot_gradient
             self._stage_count += 1
             promise = (-self._gradient - hardness * curvature * bounds.low / 2) / np.sqrt(curvature)
             promise[descent.weights > 0] = np.inf
@@ -167,4 +169,4 @@ class Graduated:
     @staticmethod
     def _has_stalled(before: Merit, after: Merit, share: float = _STALLED) -> bool:
         is_feasible = not (before.violation or after.violation)
-        return is_feasible and abs(before.objective - after.objective) <= share * after.objective
+        return is_feasible and abs(before.cost - after.cost) <= share * after.cost

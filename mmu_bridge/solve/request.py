@@ -23,6 +23,7 @@ class Request:
     rounds: int | None = None
     steps: int | None = None
     momentum: float | None = None
+    guard: bool = True
 
     def __post_init__(self) -> None:
         if self.method is not Method.SCD and (self.rounds, self.steps, self.momentum) != (None, None, None):
@@ -39,6 +40,11 @@ class Request:
             raise InputError(f"the momentum must be at least 0 and under 1, not {momentum}")
         if self.normalize is not None:
             normalized_volume(self.normalize)
+
+    @property
+    def is_guarded(self) -> bool:
+        """The paper's methods stay as published."""
+        return bool(self.guard) and self.method is Method.GRADUATED
 
     @property
     def scd_settings(self) -> tuple[int, int, float]:
@@ -60,6 +66,8 @@ class Request:
             settings["normalize"] = self.normalize
         if self.start is not None:
             settings["start"] = "given"
+        if not self.guard:
+            settings["guard"] = False
         return settings
 
 

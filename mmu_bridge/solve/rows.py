@@ -11,7 +11,7 @@ from mmu_bridge.model.evaluation import scenarios_needed
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
 from mmu_bridge.solve.lanes import WIDTH
-from mmu_bridge.solve.tiles import TileMatrix, Tiles, build_tile_matrix, count_blocks
+from mmu_bridge.solve.tiles import TileMatrix, Tiles, build_tile_matrix, count_blocks, dosed_voxels
 
 BY_SCENARIO = (Robustness.STOCH, Robustness.COWC, Robustness.OWC)
 FIGURE_KINDS = (ObjectiveKind.MEAN_DOSE, ObjectiveKind.EUD, ConstraintKind.MEAN_DOSE, ConstraintKind.EUD)
@@ -27,10 +27,14 @@ class Region:
     voxel_count: int
 
 
-def build_rows(case: Case) -> tuple[TileMatrix, list[Region]]:
+def build_rows(case: Case, *, everywhere: bool) -> tuple[TileMatrix, list[Region], Tiles]:
+    """Also gives each voxel's nominal row, or -1. `everywhere` gives a row to all voxels that get dose."""
     optimised = case.optimised
     scenario_count = scenarios_needed(case)
-    position_of_voxel, position_count = _positions(case.dose_grid, [voxels for _, _, voxels in optimised])
+    groups = sorted((voxels for _, _, voxels in optimised), key=len)
+    if everywhere:
+        groups.append(np.flatnonzero(dosed_voxels(case.scenarios[0])))
+    position_of_voxel, position_count = _positions(case.dose_grid, groups)
     goals: list[tuple[Objective | Constraint, ...]] = [
         (*structure.objectives, *structure.constraints) for _, structure, _ in optimised
     ]
@@ -55,14 +59,10 @@ def build_rows(case: Case) -> tuple[TileMatrix, list[Region]]:
     figure_tiles = -(-figure_rows // WIDTH)
     kept_rows = int(is_kept.sum()) * WIDTH
     first_rows = figure_tiles * WIDTH + kept_rows * np.arange(scenario_count)
-    row_of_position = _compacted(is_kept)
+    row_of_position = np.append(_compacted(is_kept), -1).astype(np.int32)
     scenarios = [
-        (
-            case.scenarios[s],
-            np.append(row_of_position + first_rows[s], -1).astype(np.int32)[positions[s]],
-            counted[s][0],
-        )
-        for s in range(scenario_count)
+        (case.scenarios[s], (row_of_position + first * (row_of_position >= 0))[positions[s]], counted[s][0])
+        for s, first in enumerate(first_rows.astype(np.int32))
     ]
     peaks = np.maximum.reduce([peak for _, peak, _ in counted])
     matrix = build_tile_matrix(scenarios, peaks, case.rbe, int(first_rows[-1] + kept_rows) // WIDTH, figure_tiles)
@@ -71,7 +71,7 @@ def build_rows(case: Case) -> tuple[TileMatrix, list[Region]]:
         own_positions = np.sort(position_of_voxel[voxels])
         rows = row_of_position[own_positions[is_kept[own_positions // WIDTH]]]
         regions.append(Region(index, first_rows[:, None] + rows, voxels.size))
-    return matrix, regions
+    return matrix, regions, scenarios[0][1]
 
 
 def _ignores_undosed_voxels(goal: Objective | Constraint) -> bool:
@@ -81,18 +81,19 @@ def _ignores_undosed_voxels(goal: Objective | Constraint) -> bool:
 
 
 def _compacted(is_kept: Bools) -> Ints:
-    return np.asarray(((np.cumsum(is_kept) - 1)[:, None] * WIDTH + np.arange(WIDTH)).reshape(-1))
+    rows = (np.cumsum(is_kept) - 1)[:, None] * WIDTH + np.arange(WIDTH)
+    return np.where(is_kept[:, None], rows, -1).reshape(-1)
 
 
-def _positions(grid: Grid, structures: list[Ints]) -> tuple[Tiles, int]:
-    """Number the voxels by their smallest structure, then along a Z-order curve, so that a tile is a compact clump.
+def _positions(grid: Grid, groups: list[Ints]) -> tuple[Tiles, int]:
+    """Number the voxels by their first group, then along a Z-order curve, so that a tile is a compact clump.
 
-    Voxels in no structure get -1. Each structure starts a new tile.
+    Voxels in no group get -1. Each group starts a new tile.
     """
     position_of_voxel = np.full(grid.size, -1, np.int32)
     spaced = sum(((np.arange(max(grid.shape)) >> bit) & 1) << 3 * bit for bit in range(17))
     free = 0
-    for voxels in sorted(structures, key=len):
+    for voxels in groups:
         voxels = voxels[position_of_voxel[voxels] < 0]
         x, y, z = (np.asarray(spaced)[index] for index in grid.indices(voxels))
         position_of_voxel[voxels[np.argsort(y | x << 1 | z << 2)]] = free + np.arange(voxels.size)

@@ -81,6 +81,12 @@ def live_tiles(per_row: Singles) -> Bools:
     return np.asarray((halves[::2] | halves[1::2]) != 0)
 
 
+def dosed_voxels(influence: Influence) -> Bools:
+    is_dosed = np.zeros(influence.voxel_count, np.bool_)
+    in_parallel(lambda part: _mark(influence.voxels[part], is_dosed), parts(influence.voxels.size))
+    return is_dosed
+
+
 def count_blocks(influence: Influence, row_of_voxel: Tiles, tile_count: int) -> tuple[Ints, Floats, Bools]:
     """Each spot's number of blocks and its peak dose, and which tiles get any dose. Row -1 leaves a voxel out."""
     arrays = influence.starts, influence.voxels, influence.values, row_of_voxel
@@ -114,6 +120,13 @@ def build_tile_matrix(
 
     in_parallel(fill, parts(peaks.size))
     return TileMatrix(starts, tiles, counts, unit * rbe, tile_count, figure_tiles)
+
+
+@kernel
+def _mark(voxels: Tiles, is_marked: Bools) -> None:
+    for voxel in voxels:
+        if not is_marked[np.uint32(voxel)]:  # only reading spares the cores from fighting over cache lines
+            is_marked[np.uint32(voxel)] = True
 
 
 @kernel

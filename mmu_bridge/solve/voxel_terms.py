@@ -3,24 +3,16 @@
 import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats
-from mmu_bridge.model.objective import DVH_KINDS, Objective, ObjectiveKind, dvh_rank
+from mmu_bridge.model.objective import DVH_KINDS, Objective, dvh_rank
 from mmu_bridge.solve.surrogate import Surrogate
 from mmu_bridge.solve.tiles import Singles
 from mmu_bridge.solve.views import View, lowest
-
-_SIDE = {
-    ObjectiveKind.SQUARED_DEVIATION: 0,
-    ObjectiveKind.SQUARED_OVERDOSING: 1,
-    ObjectiveKind.MAX_DVH: 1,
-    ObjectiveKind.SQUARED_UNDERDOSING: -1,
-    ObjectiveKind.MIN_DVH: -1,
-}
 
 
 class VoxelTerm:
     def __init__(self, objective: Objective, view: View) -> None:
         self.objective, self._view = objective, view
-        self._side = _SIDE[objective.kind]
+        self._side = objective.penalised_side.sign
         self._weight = objective.penalty / view.region.voxel_count
         self._shifts = np.zeros(view.rows.shape if view.worst_side else 0)
 

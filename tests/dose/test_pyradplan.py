@@ -1,8 +1,5 @@
-from importlib.util import find_spec
-
 import numpy as np
 import pytest
-from conftest import unavailable
 from converted import load, run_matrad
 from dicom_builder import FRAME, box, roi, write_ct, write_rois
 from scipy.io import loadmat, savemat
@@ -14,10 +11,7 @@ Z = 4.0 * np.arange(10)
 COARSE = {"spot_spacing": 10, "dose_resolution": 4}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def pyradplan():
-    if find_spec("pyRadPlan") is None:
-        unavailable("pyRadPlan is not installed; it comes with the extra 'dose'")
+pytestmark = pytest.mark.usefixtures("pyradplan")
 
 
 @pytest.fixture(scope="module")

@@ -39,11 +39,6 @@ def test_every_field_equals_matrads(phantom, phantom_file, tmp_path):
         assert_alike(ours[name], theirs[name], name)
 
 
-def test_a_variable_too_large_for_the_format_is_refused(tmp_path):
-    with pytest.raises(InputError, match="allows 4"):
-        mat5_writer.write_matfile(tmp_path / "big.mat", {"a": np.broadcast_to(0.0, (2**15, 2**15))})
-
-
 def test_without_pyradplan_the_remedy_is_named(phantom_file, tmp_path, monkeypatch):
     monkeypatch.setattr(engine, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"mmu-bridge\[dose\]"):

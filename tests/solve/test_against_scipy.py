@@ -141,7 +141,7 @@ def test_constraints_reach_the_constrained_optimum(name):
     def slack(weights):
         return CONSTRAINTS[name][2](np.array(dense) @ weights)
 
-    plan = mmu_bridge.optimize(case, min_weight=0)
+    plan = mmu_bridge.optimize(case, min_weight=0, guard=False)
     assert plan.evaluation.constraints_met
     assert abs(np.min(slack(plan.weights))) < 1e-3, "the constraint should be active, and met"
     assert plan.objective == pytest.approx(scipy_optimum(case, dense, [slack]), rel=5e-3)

@@ -62,7 +62,9 @@ def test_tiny_problems_against_exhaustive_search():
         case = line_case(dense, organ=[objective("SquaredDeviation", 0, 3)])
         a = np.vstack([dense[0][TARGET] * np.sqrt(100 / TARGET.size), dense[0][ORGAN] * np.sqrt(3 / ORGAN.size)])
         b = np.r_[np.full(TARGET.size, 2 * np.sqrt(100 / TARGET.size)), np.zeros(ORGAN.size)]
-        ratios.append(mmu_bridge.optimize(case, min_weight=minimum).objective / exhaustive_optimum(a, b, minimum))
+        ratios.append(
+            mmu_bridge.optimize(case, min_weight=minimum, guard=False).objective / exhaustive_optimum(a, b, minimum)
+        )
     assert min(ratios) > 1 - 1e-9
     assert np.mean(np.array(ratios) < 1.001) >= 0.85
     assert max(ratios) < 1.15

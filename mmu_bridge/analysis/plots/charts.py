@@ -27,7 +27,7 @@ def plot_dvh(plans: Plans) -> Figure:
         entries.append((Patch(color=style.INK, alpha=0.18, lw=0), f"Range of {len(case.scenarios)} scenarios"))
     height = 3.9 + 0.19 * max(len(entries) - _LEGEND_ROWS, 0)
     figure = Figure(figsize=(style.WIDTH_IN, height))
-    label = f"Dose for the course, {style.dose_unit(case)}"
+    label = f"Dose for the course, {case.dose_unit}"
     axes = style.add_chart(figure, (0.6, 0.5, 6.2, height - 0.6), label, "Volume, %")
     prescribed = case.prescription[1] if case.prescription else 0.0
     top = 1.03 * max(prescribed, *(dose.max() for plan in plans.values() for dose in plan.scenario_doses)) or 1.0

@@ -84,7 +84,7 @@ def plot_dose(plan: Plan) -> Figure:
     bar.set_ticks(_WASH_PERCENT.tolist())
     bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
     bar.ax.spines[:].set_visible(False)
-    whole = f"{reference * case.fractions:.4g} {style.dose_unit(case)}"
+    whole = f"{reference * case.fractions:.4g} {case.dose_unit}"
     bar.set_label(f"% of the {'prescription' if case.prescription else 'maximum'}, {whole}", fontsize=style.FONT_SIZE)
     lines = [(Line2D([], [], color=c, lw=1.2, path_effects=_edge(1.2)), f"{level} %") for level, c in _ISODOSES.items()]
     style.add_legend(bar.ax, lines, loc="center left", bbox_to_anchor=(1.2, 0.3), ncols=3)
@@ -95,8 +95,13 @@ def plot_dose(plan: Plan) -> Figure:
 
 
 def _centre_mm(plan: Plan) -> Floats:
-    """The target's voxel nearest to its centre, so that all three planes cut it; else the hottest voxel."""
-    case = plan.case
+    """The target's voxel nearest to its centre, so that all three planes cut it; else the hottest voxel.
+
+    A hot spot comes first.
+    """
+    case, hot = plan.case, plan.hot_voxels
+    if hot.size:
+        return np.asarray(case.dose_grid.positions_mm(hot[[plan.dose[hot].argmax()]])[0])
     voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, dtype=np.int64)
     points = case.dose_grid.positions_mm(voxels if voxels.size else np.array([plan.dose.argmax()]))
     return np.asarray(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()])
@@ -105,7 +110,8 @@ def _centre_mm(plan: Plan) -> Floats:
 def _box_mm(plan: Plan, share: float) -> Floats:
     """From and to along x, y and z: all that gets this share of the highest dose, and a margin within the CT."""
     case, grid = plan.case, plan.case.dose_grid
-    dosed = grid.to_cube(plan.dose >= share * plan.dose.max())
+    highest = min(plan.dose.max(), 1.2 * case.prescription[1]) if case.prescription else plan.dose.max()
+    dosed = grid.to_cube(plan.dose >= share * highest)
     whole = case.ct.grid if case.ct else grid
     box = []
     for number, (axis, limits, step) in enumerate(zip(grid.axes_mm, whole.axes_mm, whole.spacing_mm, strict=True)):

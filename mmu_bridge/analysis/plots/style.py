@@ -58,10 +58,6 @@ def add_legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **pl
         text.set(text=plain if len(plain) <= 26 else f"{plain[:12]}\u2026{plain[-13:]}", parse_math=False, color=INK)
 
 
-def dose_unit(case: Case) -> str:
-    return "Gy" if case.rbe == 1 else "Gy(RBE)"
-
-
 def drawn_structures(case: Case) -> dict[int, Color]:
     """Each shown structure's own hue, dark enough for paper. A grey, or one like an earlier one, gets another."""
     colors: dict[int, Color] = {}

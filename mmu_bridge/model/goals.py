@@ -1,7 +1,7 @@
 """Clinical goals as people spell them: 'D95% >= 60 Gy', 'V20Gy <= 30%', 'Dmean <= 10 Gy'."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from mmu_bridge.model.errors import InputError
@@ -46,6 +46,8 @@ class Goal:
     volume: float = 0.0
     volume_is_cc: bool = False
     exponent: float = 1.0
+    names_dose: bool = field(default=True, compare=False)
+    """Whether the figure is spelled as a dose, and not as a volume."""
 
 
 def parse_goal(text: str) -> Goal:
@@ -78,6 +80,7 @@ def _goal(text: str, form: str, parts: dict[str, str]) -> Goal:
         volume=number("volume", "0"),
         volume_is_cc=parts.get("volume_unit", "%") != "%",
         exponent=number("exponent", "1"),
+        names_dose=form != "dose_volume",
     )
     if goal.volume > 100 and not goal.volume_is_cc:
         raise InputError(f"the goal '{text}' names more than 100 % of the volume; correct it")

@@ -1,0 +1,75 @@
+"""The most dose that a case's goals ask for or allow in each voxel, and where a plan goes far beyond it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.constraint import Constraint, ConstraintKind
+from mmu_bridge.model.objective import Objective, Side
+from mmu_bridge.model.structure import StructureKind
+
+HEADROOM = 1.1
+"""A dose that is asked for allows this much of itself."""
+_HOT = 1.2 / HEADROOM
+_HELD = 0.995
+
+
+@dataclass(frozen=True, eq=False)
+class Ceilings:
+    """In Gy per fraction. A goal raises the ceiling in its whole structure, whatever overlaps."""
+
+    usual_gy: float
+    raised: tuple[tuple[Ints, float], ...]
+
+    def at(self, voxels: Ints) -> Floats:
+        ceilings = np.full(voxels.size, self.usual_gy)
+        for members, dose_gy in self.raised:
+            inside = np.isin(voxels, members)
+            ceilings[inside] = np.maximum(ceilings[inside], dose_gy)
+        return ceilings
+
+    def held(self, dose: Floats) -> Ints:
+        """The voxels at their ceiling or above."""
+        return self._over(dose, _HELD)
+
+    def hot(self, dose: Floats) -> Ints:
+        """The voxels far above their ceiling: at 120 % of the prescription, unless a goal allows more."""
+        return self._over(dose, _HOT)
+
+    def _over(self, dose: Floats, share: float) -> Ints:
+        voxels = np.flatnonzero(dose > share * self.usual_gy)
+        return voxels[dose[voxels] > share * self.at(voxels)]
+
+
+def ceilings_of(case: Case) -> Ceilings | None:
+    """Without a prescription, the highest dose that any goal names stands in for it. None if there is none."""
+    allowed = [
+        (voxels, max((*map(_of_objective, s.objectives), *map(_of_constraint, s.constraints))))
+        for s, voxels in zip(case.structures, case.whole_voxels, strict=True)
+        if s.is_optimised and s.kind is not StructureKind.IGNORED
+    ]
+    usual_gy = HEADROOM * case.prescription[1] if case.prescription else max((gy for _, gy in allowed), default=0.0)
+    return Ceilings(usual_gy, tuple(pair for pair in allowed if pair[1] > usual_gy)) if usual_gy else None
+
+
+def _of_objective(objective: Objective) -> float:
+    return objective.dose_gy * (1 if objective.penalised_side is Side.OVER else HEADROOM)
+
+
+def _of_constraint(constraint: Constraint) -> float:
+    if constraint.kind is ConstraintKind.DVH:
+        return constraint.dose_gy * (HEADROOM if constraint.lower else 1)
+    return max(HEADROOM * constraint.lower, constraint.upper if constraint.upper < math.inf else 0)
+
+
+def structure_at(case: Case, voxel: int) -> str | None:
+    """The name of the smallest structure that holds a voxel."""
+    holding = [
+        (voxels.size, structure.name)
+        for structure, voxels in zip(case.structures, case.whole_voxels, strict=True)
+        if voxel in voxels[np.searchsorted(voxels, voxel) :][:1]
+    ]
+    return min(holding)[1] if holding else None
