@@ -67,7 +67,7 @@ def resolve_limits(
     if not np.isfinite(low).all():
         raise InputError("the minimum must be finite")
     if not high.any() and (max_weight is not None or max_mu is not None or case.machine is None):
-        raise InputError("the maximum is 0 for every spot, which leaves no plan; give a larger one")
+        raise InputError("the maximum is 0 for every spot, which leaves no spots at all; give a larger one")
     usable = (high > 0) & ((own_high > 0) | (case.machine is None))
     if ((low < own_low * (1 - _ROUNDING)) | (high > own_high * (1 + _ROUNDING)))[usable].any():
         if case.machine is None:
