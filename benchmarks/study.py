@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import mmu_bridge
 from mmu_bridge.model.objective import dose_at_volume
-from mmu_bridge.model.options import Method
+from mmu_bridge.options.choices import Method
 
 MINIMUMS = (5, 30, 100, 300)
 TABLE_MINIMUM = 100

@@ -6,43 +6,33 @@ The names in `__all__` are the public interface; docs/python-api.md describes th
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from mmu_bridge.model.version import VERSION
+
+__version__ = VERSION
 
 # Each name is imported on first use, so that the command line starts quickly.
-_MODULE_OF = {
-    "Case": "model.case",
-    "InputError": "model.errors",
-    "Plan": "model.plan",
-    "compute_dose": "api.dose",
-    "convert_dicom": "api.convert",
-    "evaluate": "api.evaluating",
-    "optimize": "api.optimizing",
-    "plot": "api.reporting",
-    "read_case": "api.reading",
-    "summarize": "api.reporting",
-    "sweep": "api.sweeping",
-    "verify": "api.verifying",
-    "write_ion_plan": "api.writing",
-    "write_report": "api.reporting",
-    "write_results": "api.writing",
-    "write_weights": "api.writing",
-}
+_FUNCTIONS = (
+    *("read_case", "optimize", "evaluate", "summarize", "plot", "verify", "sweep", "convert_dicom", "compute_dose"),
+    *("write_ion_plan", "write_report", "write_results", "write_weights"),
+)
+_MODULE_OF = {"Case": "model.case", "InputError": "model.errors", "Plan": "model.plan"}
+_MODULE_OF |= {name: f"api.{name}" for name in _FUNCTIONS}
 __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:
-    from mmu_bridge.api.convert import convert_dicom as convert_dicom
-    from mmu_bridge.api.dose import compute_dose as compute_dose
-    from mmu_bridge.api.evaluating import evaluate as evaluate
-    from mmu_bridge.api.optimizing import optimize as optimize
-    from mmu_bridge.api.reading import read_case as read_case
-    from mmu_bridge.api.reporting import plot as plot
-    from mmu_bridge.api.reporting import summarize as summarize
-    from mmu_bridge.api.reporting import write_report as write_report
-    from mmu_bridge.api.sweeping import sweep as sweep
-    from mmu_bridge.api.verifying import verify as verify
-    from mmu_bridge.api.writing import write_ion_plan as write_ion_plan
-    from mmu_bridge.api.writing import write_results as write_results
-    from mmu_bridge.api.writing import write_weights as write_weights
+    from mmu_bridge.api.compute_dose import compute_dose as compute_dose
+    from mmu_bridge.api.convert_dicom import convert_dicom as convert_dicom
+    from mmu_bridge.api.evaluate import evaluate as evaluate
+    from mmu_bridge.api.optimize import optimize as optimize
+    from mmu_bridge.api.plot import plot as plot
+    from mmu_bridge.api.read_case import read_case as read_case
+    from mmu_bridge.api.summarize import summarize as summarize
+    from mmu_bridge.api.sweep import sweep as sweep
+    from mmu_bridge.api.verify import verify as verify
+    from mmu_bridge.api.write_ion_plan import write_ion_plan as write_ion_plan
+    from mmu_bridge.api.write_report import write_report as write_report
+    from mmu_bridge.api.write_results import write_results as write_results
+    from mmu_bridge.api.write_weights import write_weights as write_weights
     from mmu_bridge.model.case import Case as Case
     from mmu_bridge.model.errors import InputError as InputError
     from mmu_bridge.model.plan import Plan as Plan

@@ -1,6 +1,7 @@
 """Imports run one way, and start-up stays light."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +12,19 @@ import mmu_bridge
 
 PACKAGE = Path(mmu_bridge.__file__).parent
 AROUND_THE_MODEL = {"analysis", "dicom", "matrad", "pencil_beam", "settings", "solve"}
-MAY_IMPORT = {"model": set()} | {name: {"model", "__version__"} for name in AROUND_THE_MODEL}
-MAY_IMPORT["api"] = {"model", "__version__", *AROUND_THE_MODEL}
-MAY_IMPORT["cli"] = {"api", "", *MAY_IMPORT["api"]}
+MAY_IMPORT = {"model": set(), "options": {"model"}} | {name: {"model"} for name in AROUND_THE_MODEL}
+MAY_IMPORT["solve"] = {"model", "options"}
+MAY_IMPORT["intake"] = MAY_IMPORT["results"] = {"model", "options", *AROUND_THE_MODEL}
+MAY_IMPORT["workflows"] = {"intake", "results", *MAY_IMPORT["intake"]}
+MAY_IMPORT["api"] = {"workflows", *MAY_IMPORT["workflows"]}
+MAY_IMPORT["cli"] = {"api", *MAY_IMPORT["api"]}
+# Within a package: the folders that a folder must not import.
+BELOW = {
+    "dicom/read": ["dicom.write"],
+    "matrad/matfile": [r"matrad\.(?!matfile)"],
+    "solve/kernels": [r"solve\.(?!kernels)"],
+    "solve/terms": [r"solve\.(?!kernels|terms)"],
+}
 
 
 def imported_packages(path):
@@ -30,6 +41,18 @@ def imported_packages(path):
 def test_imports_run_one_way(package):
     for path in (PACKAGE / package).rglob("*.py"):
         assert set(imported_packages(path)) <= MAY_IMPORT[package] | {package}, path
+
+
+@pytest.mark.parametrize("folder", BELOW)
+def test_imports_run_one_way_within_a_package(folder):
+    for path in (PACKAGE / folder).glob("*.py"):
+        assert not re.findall(rf"from mmu_bridge\.(?:{'|'.join(BELOW[folder])})", path.read_text(encoding="utf-8")), (
+            path
+        )
+
+
+def test_api_has_one_module_for_each_public_function():
+    assert {path.stem for path in PACKAGE.glob("api/[a-z]*.py")} == set(filter(str.islower, mmu_bridge.__all__))
 
 
 def test_help_imports_no_heavy_package():

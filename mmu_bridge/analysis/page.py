@@ -12,7 +12,7 @@ import matplotlib
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from mmu_bridge import __version__
+from mmu_bridge.model.version import VERSION
 from mmu_bridge.model.wording import describe_span
 
 _MISSING = "\u2013"
@@ -43,7 +43,7 @@ def write_page(template: str, path: Path, **values: Any) -> None:
     )
     environment.filters |= {"number": _number, "span": _span}
     written = f"{datetime.now():%Y-%m-%d %H:%M}"
-    page = environment.get_template(template).render(version=__version__, written=written, **values)
+    page = environment.get_template(template).render(version=VERSION, written=written, **values)
     path.write_text(page, encoding="utf-8", errors="replace")
 
 

@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mmu_bridge import __version__
 from mmu_bridge.analysis.delivery_time import FieldTime, field_time
 from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.goals import achieved_figure, is_reached, whole_constraint, whole_term_gy
@@ -17,6 +16,7 @@ from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE, ConstraintResult, 
 from mmu_bridge.model.fields import Field
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.verdict import cautions, guard_note
+from mmu_bridge.model.version import VERSION
 
 FORMAT_VERSION = 1
 
@@ -36,7 +36,7 @@ def _summarize(plan: Plan) -> dict[str, Any]:
     times, usable = _times(plan), plan.limits.max_weight > 0
     return {
         "format_version": FORMAT_VERSION,
-        "software_version": __version__,
+        "software_version": VERSION,
         "objective": plan.objective,
         "deliverable": plan.deliverable,
         "constraints_met": plan.constraints_met,

@@ -1,1 +1,1 @@
-"""The public functions, which join the packages around the model."""
+"""One module for each public function."""

@@ -9,7 +9,6 @@ from typing import Annotated
 
 import typer
 
-from mmu_bridge import __version__
 from mmu_bridge.cli import (
     convert,
     dose,
@@ -23,26 +22,24 @@ from mmu_bridge.cli import (
     sweep,
     verify,
 )
+from mmu_bridge.cli.flags import FlagSpelling, with_flags
 from mmu_bridge.cli.status import BAD_INPUT, INTERNAL_ERROR
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spelling import use_spelling
+from mmu_bridge.model.version import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(optimize.optimize)
-app.command()(evaluate.evaluate)
-app.command()(export.export)
-app.command()(verify.verify)
-app.command()(sweep.sweep)
-app.command()(convert.convert)
-app.command()(dose.dose)
-app.command()(inspect.inspect)
-app.command()(example_machine.example_machine)
-app.command()(matlab_path.matlab_path)
+for command in (
+    *(optimize.optimize, evaluate.evaluate, export.export, verify.verify, sweep.sweep, convert.convert, dose.dose),
+    *(inspect.inspect, example_machine.example_machine, matlab_path.matlab_path),
+):
+    app.command()(with_flags(command))
 app.command(hidden=True)(matlab_job.matlab_job)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"mmu-bridge {__version__}")
+        print(f"mmu-bridge {VERSION}")
         raise typer.Exit
 
 
@@ -73,6 +70,7 @@ def _describe_fault(error: BaseException) -> str:
 
 
 def main() -> None:
+    use_spelling(FlagSpelling())
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page cannot show every structure name
             stream.reconfigure(errors="backslashreplace")

@@ -9,7 +9,7 @@ from mmu_bridge.model.errors import InputError
 
 def example_machine(name: Annotated[str, Argument(metavar="NAME", help="varian-like or iba-like.")]) -> None:
     """Print a commented machine file to start your own from."""
-    from mmu_bridge.api.machines import example_machines
+    from mmu_bridge.intake.machines import example_machines
 
     examples = example_machines()
     if name.lower() not in examples:

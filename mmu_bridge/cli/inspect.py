@@ -12,7 +12,7 @@ def inspect(
     ],
 ) -> None:
     """Show what a file or a DICOM folder holds."""
-    from mmu_bridge.api.inspection import describe
+    from mmu_bridge.intake.inspection import describe
 
     for line in describe(paths):
         print(line)

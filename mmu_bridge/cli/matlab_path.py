@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import mmu_bridge
 from mmu_bridge.model.errors import InputError
 
 _LANDMARK = "mmu_optimize.m"
@@ -16,7 +15,7 @@ def matlab_path() -> None:
 def _find_folder() -> Path:
     from importlib.metadata import distributions
 
-    home = Path(mmu_bridge.__file__).resolve().parents[1]
+    home = Path(__file__).resolve().parents[2]
     # A checkout comes first, because an editable install also holds a copy, which goes stale.
     candidates = [home / "matlab" / _LANDMARK]
     for installed in distributions(name="mmu-bridge"):

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mmu_bridge.model.spelling import spell
+
 if TYPE_CHECKING:
     from mmu_bridge.model.plan import Plan
 
@@ -49,7 +51,7 @@ def print_plan(plan: "Plan") -> None:
     if not plan.deliverable:
         print("", *faults(plan), sep="\n")
     if note := guard_note(plan):
-        print(f"\n{note} Without the guard (--no-guard) you get the pure optimum.")
+        print(f"\n{note} With {spell('guard', False)} you get the pure optimum.")
     # The tables above have said the others.
     if unsaid := [caution for caution in summary["cautions"] if caution.startswith(("HOT SPOT", "ASSUMED"))]:
         print("", *unsaid, sep="\n")

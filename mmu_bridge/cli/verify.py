@@ -4,31 +4,30 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument
 
-import mmu_bridge
-from mmu_bridge.cli import options
-from mmu_bridge.cli.status import CHECK_FAILED
+from mmu_bridge.cli.flags import Json
+from mmu_bridge.cli.status import end_with
 from mmu_bridge.cli.tables import figure, print_table
+from mmu_bridge.options.planning import Verifying
 
 _MOST_LINES = 20
 
 
 def verify(
     plan: Annotated[Path, Argument(metavar="PLAN.dcm", help="A scanned RT Ion Plan from any system.")],
-    min_mu: Annotated[float | None, Option(metavar="MU", help="The minimum for one painting of a spot.")] = None,
-    max_mu: Annotated[float | None, Option(metavar="MU", help="The maximum.")] = None,
-    machine: options.Machine = None,
-    as_json: options.Json = False,
+    options: Verifying,
+    as_json: Json = False,
 ) -> None:
     """Check a DICOM plan's spots against the limits, and its metersets against each other."""
-    result = mmu_bridge.verify(plan, min_mu=min_mu, max_mu=max_mu, machine=machine)
+    from mmu_bridge.workflows.verifying import verify_file
+
+    result = verify_file(plan, options)
     if as_json:
         print(json.dumps(result, indent=2))
     else:
         _print_result(result)
-    if not result["passed"]:
-        raise Exit(CHECK_FAILED)
+    end_with(passed=result["passed"])
 
 
 def _print_result(result: dict[str, Any]) -> None:

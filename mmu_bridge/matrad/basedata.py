@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.matrad.matfile import read_matfile
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.matrad.pln import require_protons
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import BaseData, EnergyTable, Tune

@@ -10,8 +10,8 @@ import numpy as np
 from mmu_bridge.matrad.cst_objectives import PARAMETERS, class_name, dose_fields
 from mmu_bridge.matrad.ct import FORMAT_VERSION, NAME_PARTS
 from mmu_bridge.matrad.grids import cube_to_matrad
-from mmu_bridge.matrad.mat5_writer import Streamed
-from mmu_bridge.matrad.values import Cell
+from mmu_bridge.matrad.matfile.mat5_writer import Streamed
+from mmu_bridge.matrad.matfile.values import Cell
 from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.grid import Grid

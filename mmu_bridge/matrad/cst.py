@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mmu_bridge.matrad.cst_objectives import Goals, read_goals
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.structure import Structure, StructureKind

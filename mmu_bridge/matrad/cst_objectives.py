@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from mmu_bridge.matrad.node import Node
-from mmu_bridge.matrad.values import Cell
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.values import Cell
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError, located

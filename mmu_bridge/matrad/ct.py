@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.matrad.grids import cube_from_matrad, read_grid
-from mmu_bridge.matrad.node import Node
-from mmu_bridge.matrad.values import Cell
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.values import Cell
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid

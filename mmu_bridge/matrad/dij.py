@@ -6,8 +6,8 @@ import numpy as np
 
 from mmu_bridge.matrad.dij_blocks import is_in_blocks, join_blocks
 from mmu_bridge.matrad.grids import read_grid
-from mmu_bridge.matrad.node import Node
-from mmu_bridge.matrad.values import Cell, Sparse
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.values import Cell, Sparse
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid

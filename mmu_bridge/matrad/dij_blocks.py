@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.matrad.matfile import read_matfile
-from mmu_bridge.matrad.node import Node
-from mmu_bridge.matrad.values import MAX_BYTES, Sparse
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.opening import read_matfile
+from mmu_bridge.matrad.matfile.values import MAX_BYTES, Sparse
 from mmu_bridge.model.errors import InputError
 
 _BYTES_PER_ENTRY = 12

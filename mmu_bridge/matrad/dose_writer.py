@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.matrad.case_writer import axes_fields, dimensions
-from mmu_bridge.matrad.mat5_writer import Structs
-from mmu_bridge.matrad.values import Cell, Sparse
+from mmu_bridge.matrad.matfile.mat5_writer import Structs
+from mmu_bridge.matrad.matfile.values import Cell, Sparse
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence

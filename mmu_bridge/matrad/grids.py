@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import MAX_VOXELS, Grid

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmu_bridge.matrad.grids import version_2_origin_mm
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.pln import read_fractions, read_rbe
 from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Floats

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from mmu_bridge.matrad.dij import Dij
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.assumptions import assume
 
 log = logging.getLogger(__name__)

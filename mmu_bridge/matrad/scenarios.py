@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmu_bridge.matrad.dij import Dij
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.assumptions import assume
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mmu_bridge.matrad.dij import Dij
 from mmu_bridge.matrad.grids import version_2_origin_mm
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import located

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from mmu_bridge.matrad.mat5_writer import write_matfile
-from mmu_bridge.matrad.matfile import read_matfile
+from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
+from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan

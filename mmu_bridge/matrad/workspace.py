@@ -7,8 +7,8 @@ from pathlib import Path
 from mmu_bridge.matrad import pln as pln_fields
 from mmu_bridge.matrad.ct import read_image, read_study
 from mmu_bridge.matrad.dij import AFTER_SPOT_REMOVAL, Dij, read_dij
-from mmu_bridge.matrad.matfile import read_matfile
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.matrad.scenarios import read_probabilities
 from mmu_bridge.matrad.stf import read_layout
 from mmu_bridge.model.arrays import Floats

@@ -4,9 +4,16 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from mmu_bridge.model.spelling import spell
+
 
 class InputError(ValueError):
     """Input that cannot be honoured. The message names the file, the field and the remedy."""
+
+    def __init__(self, message: str, option: str | None = None) -> None:
+        super().__init__(f"{message} ({spell(option)})" if option else message)
+        self.option = option
+        """The Python keyword of the option that it is about, if it is about one."""
 
 
 @contextmanager
@@ -15,7 +22,8 @@ def located(where: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        error.args = (f"{where}: {error}",)
+        raise
 
 
 def nearest_names(name: str, known: Iterable[str], count: int = 3) -> str:

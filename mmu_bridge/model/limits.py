@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import Spots
 
 log = logging.getLogger(__name__)
@@ -114,7 +115,7 @@ def _per_spot(spots: Spots, name: str, given: ArrayLike) -> Floats:
         return np.broadcast_to(values, spots.count)
     if spots.layout is not None and values.size == spots.layout.layer_count:
         return values[spots.layout.layer]
-    per_layer = "one per layer needs stf" if spots.layout is None else f"{spots.layout.layer_count} layers"
+    per_layer = f"for that, {give_stf()}" if spots.layout is None else f"{spots.layout.layer_count} layers"
     raise InputError(
         f"the {name} has {values.size} values; give one, one per spot ({spots.count} spots) "
         f"or one per energy layer ({per_layer})"

@@ -8,6 +8,7 @@ import numpy as np
 from mmu_bridge.model.arrays import Bools, Floats, freeze
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import SpotLayout, Spots
 
 SAME_ENERGY_MEV = 0.01
@@ -158,7 +159,7 @@ class Machine:
         tables = (self.protons_per_mu, self.min_mu, self.max_mu)
         if spots.layout is None:
             if self.min_layer_mu or any(table.energy_mev.size for table in tables):
-                raise InputError("its settings depend on each spot's energy, but the case has no stf; save stf too")
+                raise InputError(f"its settings depend on each spot's energy, but there is no stf; {give_stf()}")
             energies, offered = np.ones(spots.count), np.ones(spots.count, dtype=np.bool_)
         else:
             offered = self._usable(spots.layout)

@@ -7,6 +7,7 @@ from mmu_bridge.model.ceilings import structure_at
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.fields import beyond_any_field
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.wording import describe_constraint
 
 _WORST_NAMED = 5
@@ -46,7 +47,7 @@ def require_deliverable(plan: Plan) -> None:
     if not plan.weights.any():
         raise Undeliverable("every weight is 0, so there is no plan to write; use other weights or a lower minimum")
     if not plan.deliverable:
-        remedy = "Optimise under these limits, for instance with these weights as --start"
+        remedy = f"Optimise under these limits, for instance with these weights as {spell('start')}"
         raise Undeliverable(
             "\n".join(["the weights are not deliverable, so nothing is written.", *faults(plan), remedy])
         )

@@ -9,9 +9,10 @@ from mmu_bridge.model.case import Case, prescribed_dose_gy
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.limits import Limits
 from mmu_bridge.model.objective import Robustness, dose_at_volume
-from mmu_bridge.model.options import Method
+from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.model.wording import describe_constraint, describe_objective
+from mmu_bridge.options.choices import Method
 from mmu_bridge.solve.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ _USEFUL_D95, _USEFUL_D5 = 0.85, 1.2
 def check_case(case: Case, method: Method) -> None:
     """Refuse a case that cannot be optimised as it stands."""
     if not any(structure.is_optimised for structure in case.structures):
-        raise InputError(f"{case.name}: no structure has an objective; add some to cst, or give --objectives")
+        raise InputError(f"{case.name}: no structure has an objective; add some to cst, or give {spell('objectives')}")
     case.account_for_skipped(lambda s: bool(s.constraints or prescribed_dose_gy(s)), "its goals cannot be met")
     if case.prescription is None:
         raise InputError(

@@ -7,11 +7,11 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.limits import Limits
-from mmu_bridge.solve import sweep as kernels
-from mmu_bridge.solve.compiled import in_parallel, parts
-from mmu_bridge.solve.lanes import aligned_zeros
+from mmu_bridge.solve.kernels import sweep as kernels
+from mmu_bridge.solve.kernels.compiled import in_parallel, parts
+from mmu_bridge.solve.kernels.lanes import aligned_zeros
+from mmu_bridge.solve.kernels.tiles import add_dose, live_tiles
 from mmu_bridge.solve.problem import Merit, Problem
-from mmu_bridge.solve.tiles import add_dose, live_tiles
 
 _FLATTEST = 1e-4
 """A column can be empty on the penalised voxels, so curvatures are kept above this share of the typical one."""

@@ -12,16 +12,16 @@ from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.evaluation import combine, probabilities
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
-from mmu_bridge.solve.figures import Figure, FigureTerm
-from mmu_bridge.solve.guard import Guard
-from mmu_bridge.solve.hard_limits import FigureLimit, VoxelLimit
-from mmu_bridge.solve.lanes import aligned_zeros
-from mmu_bridge.solve.rows import FIGURE_KINDS, Region, build_rows
-from mmu_bridge.solve.surrogate import Surrogate
-from mmu_bridge.solve.tiles import Singles, Tiles
-from mmu_bridge.solve.views import View
-from mmu_bridge.solve.voxel_terms import VoxelTerm
-from mmu_bridge.solve.worst_case import ScenarioShares
+from mmu_bridge.solve.kernels.lanes import aligned_zeros
+from mmu_bridge.solve.kernels.surrogate import Surrogate
+from mmu_bridge.solve.kernels.tiles import Singles, Tiles
+from mmu_bridge.solve.terms.figures import Figure, FigureTerm
+from mmu_bridge.solve.terms.guard import Guard
+from mmu_bridge.solve.terms.hard_limits import FigureLimit, VoxelLimit
+from mmu_bridge.solve.terms.rows import FIGURE_KINDS, Region, build_rows
+from mmu_bridge.solve.terms.views import View
+from mmu_bridge.solve.terms.voxel_terms import VoxelTerm
+from mmu_bridge.solve.terms.worst_case import ScenarioShares
 
 
 class Merit(NamedTuple):

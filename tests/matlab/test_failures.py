@@ -7,7 +7,7 @@ from scipy.sparse import csc_array
 
 from mmu_bridge import InputError
 from mmu_bridge.matrad.dij_blocks import join_blocks
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 
 OPTIMIZE = "mmu_optimize(dij, cst, pln, 'minWeight', 30, {})".format
 EXPORT = "mmu_export_plan(ct, cst, stf, pln, dij, {})".format

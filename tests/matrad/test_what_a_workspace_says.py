@@ -10,7 +10,7 @@ from workspaces import PHANTOM, cell, load_phantom, save
 
 import mmu_bridge
 from mmu_bridge import InputError
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.pln import read_rbe
 from mmu_bridge.model.assumptions import recorded_assumptions
 

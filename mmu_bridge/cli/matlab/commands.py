@@ -1,6 +1,5 @@
 """One function for each MATLAB function. Each takes the job's folder and the options, and gives the reply."""
 
-import logging
 import platform
 import sys
 import traceback
@@ -8,23 +7,27 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import mmu_bridge
+from mmu_bridge.analysis.summary import summarize
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.tables import print_plan, print_written
+from mmu_bridge.intake.case import case_from
 from mmu_bridge.matrad.weights import write_weights_file
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.verdict import cautions, require_deliverable
-
-log = logging.getLogger(__name__)
+from mmu_bridge.model.version import VERSION
+from mmu_bridge.options.anatomy import Converting, Importing
+from mmu_bridge.options.planning import Exporting, Limiting, Reading, Solving
+from mmu_bridge.results.folder import ResultFolder
+from mmu_bridge.workflows.planning import optimized_plan, plan_to_export
 
 Options = dict[str, Any]
 Reply = dict[str, Any]
 
 # Between them, these load the packages that an optimisation, an export and an import need.
 _CHECKED_MODULES = (
-    *("solve.driver", "matrad.mat73", "settings.machine_file"),
-    *("api.convert", "api.dicom_export", "analysis.report"),
+    *("solve.methods.graduated", "matrad.matfile.mat73", "settings.machine_file"),
+    *("workflows.converting", "results.dicom_export", "analysis.report"),
 )
 
 
@@ -35,7 +38,7 @@ class BrokenInstallation(Exception):
 def optimize(job: Path, options: Options) -> Reply:
     case = _read_case(job, options)
     with shown_progress("Optimising") as progress:
-        plan = mmu_bridge.optimize(case, progress=progress, **options)
+        plan = optimized_plan(case, Limiting.among(options), Solving.among(options), progress)
     require_deliverable(plan)
     write_weights_file(plan, job / "result.mat")
     print_plan(plan)
@@ -43,18 +46,18 @@ def optimize(job: Path, options: Options) -> Reply:
 
 
 def export(job: Path, options: Options) -> Reply:
-    limits = _take(options, "min_weight", "min_mu", "max_weight", "max_mu")
-    plan = mmu_bridge.evaluate(_read_case(job, options), options.pop("weights"), **limits)
-    if not (plan.limits.min_weight.any() or limits.keys() & {"min_weight", "min_mu"}):
-        log.warning("No minimum is known, so none is checked. Give resultGUI for w, or minWeight, minMU or machine.")
-    written = mmu_bridge.write_results(plan, **options)
+    folder = ResultFolder(options["folder"], Exporting.among(options))
+    plan = plan_to_export(_read_case(job, options), options["weights"], Limiting.among(options))
+    written = folder.write(plan)
     print_written(plan, written)
     return _describe(plan) | {"files": [str(path.absolute()) for path in written]}
 
 
 def import_dicom(job: Path, options: Options) -> Reply:
+    from mmu_bridge.workflows.converting import convert
+
     print(f"Reading {options['folder']}")
-    mmu_bridge.convert_dicom(out=job / "result.mat", **options)
+    convert(options["folder"], job / "result.mat", Importing.among(options), Converting())
     return {"converted": True}
 
 
@@ -67,7 +70,7 @@ def check(job: Path, options: Options) -> Reply:
                 f"{sys.executable} has mmu-bridge, but cannot load {_package_at_fault(error)}: {error}\n"
                 "Install that package again, or make a new environment with mmu_setup('install', true)."
             ) from None
-    print(f"mmu-bridge {mmu_bridge.__version__} is ready, in Python {platform.python_version()}: {sys.executable}")
+    print(f"mmu-bridge {VERSION} is ready, in Python {platform.python_version()}: {sys.executable}")
     return {"python": sys.executable}
 
 
@@ -80,18 +83,14 @@ def _package_at_fault(error: Exception) -> str:
     return next((name for name in packages if name not in ("", "mmu_bridge", "importlib")), "its own modules")
 
 
-def _take(options: Options, *names: str) -> Options:
-    return {name: options.pop(name) for name in names if name in options}
-
-
 def _read_case(job: Path, options: Options) -> Case:
-    return mmu_bridge.read_case(job / "case.mat", **_take(options, "objectives", "machine"))
+    return case_from([job / "case.mat"], Reading.among(options))
 
 
 def _describe(plan: Plan) -> Reply:
     sentences = cautions(plan)
     return {
-        "summary": mmu_bridge.summarize(plan),
+        "summary": summarize(plan),
         "caution": " ".join(sentences),
         "missed": " ".join(sentence for sentence in sentences if sentence.startswith("CONSTRAINT MISSED")),
         "hotSpot": " ".join(sentence for sentence in sentences if sentence.startswith("HOT SPOT")),

@@ -9,9 +9,10 @@ import time
 from pathlib import Path
 
 from mmu_bridge.cli.matlab.commands import COMMANDS, BrokenInstallation
-from mmu_bridge.cli.matlab.request import in_matlab_words, read_request
+from mmu_bridge.cli.matlab.request import MatlabSpelling, read_request
 from mmu_bridge.cli.status import BAD_INPUT, CHECK_FAILED
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spelling import use_spelling
 from mmu_bridge.model.verdict import Undeliverable
 
 _POLL_SECONDS = 0.1
@@ -27,22 +28,25 @@ def run_job(job: Path) -> int:
     """Gives the exit status that the command line would."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background process may inherit it ignored
     threading.Thread(target=_interrupt_on_stop, args=(job,), daemon=True).start()
-    paths: list[Path] = []
+    use_spelling(MatlabSpelling())
+
+    def without_case_file(message: str) -> str:
+        """It is temporary, and the user never sees it."""
+        return message.replace(f"{job / 'case.mat'}: ", "").replace(str(job / "case.mat"), "the case")
 
     def reword(record: logging.LogRecord) -> bool:
-        record.msg, record.args = in_matlab_words(record.getMessage(), job, paths), None
+        record.msg, record.args = without_case_file(record.getMessage()), None
         return True
 
     for handler in logging.getLogger("mmu_bridge").handlers:
         handler.addFilter(reword)
     try:
         options = read_request(job)
-        paths += [value for value in options.values() if isinstance(value, Path)]
         reply = COMMANDS[options.pop("command")](job, options)
         status = CHECK_FAILED if reply.get("missed") else 0
     except (InputError, BrokenInstallation) as error:
         _, identifier, status = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
-        reply = {"identifier": identifier, "message": in_matlab_words(str(error), job, paths)}
+        reply = {"identifier": identifier, "message": without_case_file(str(error))}
     (job / "reply.json").write_text(json.dumps(reply), encoding="ascii")
     return status
 

@@ -1,12 +1,29 @@
-"""What a MATLAB function asks for, and our messages in its words."""
+"""What a MATLAB function asks for, and how it spells our options."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mmu_bridge.matrad.matfile import read_matfile
-from mmu_bridge.matrad.node import Node
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.opening import read_matfile
+from mmu_bridge.model.spelling import Spelling
+from mmu_bridge.options.anatomy import Importing
+from mmu_bridge.options.planning import Exporting, Limiting, Reading, Solving
+from mmu_bridge.options.spec import Kind
+
+
+def matlab_name(keyword: str) -> str:
+    first, *others = keyword.split("_")
+    return first + "".join("MU" if word == "mu" else word.title() for word in others)
+
+
+class MatlabSpelling(Spelling):
+    def option(self, name: str, value: object) -> str:
+        given = "" if value is None else f", {str(value).lower() if isinstance(value, bool) else repr(value)}"
+        return f"'{matlab_name(name)}'{given}"
+
+    def stf(self) -> str:
+        return "give the option 'stf'"
 
 
 def _path(node: Node) -> Path:
@@ -14,69 +31,27 @@ def _path(node: Node) -> Path:
     return Path(text).expanduser() if text == "~" or text.startswith(("~/", "~\\")) else Path(text)
 
 
-def _flag(node: Node) -> bool:
-    return bool(node.number())
-
-
-def _names(node: Node) -> list[str]:
-    return [item.text() for item in node.items()]
-
-
-# Each MATLAB name's keyword in the API, and how its value is read.
-KEYWORDS: dict[str, tuple[str, Callable[[Node], Any]]] = {
-    "command": ("command", Node.text),
-    "folder": ("folder", _path),
-    "weights": ("weights", Node.numbers),
-    "minWeight": ("min_weight", Node.numbers),
-    "minMU": ("min_mu", Node.numbers),
-    "maxWeight": ("max_weight", Node.numbers),
-    "maxMU": ("max_mu", Node.numbers),
-    "objectives": ("objectives", _path),
-    "machine": ("machine", _path),
-    "method": ("method", Node.text),
-    "effort": ("effort", Node.text),
-    "seed": ("seed", lambda node: int(node.number())),
-    "start": ("start", Node.numbers),
-    "normalize": ("normalize", Node.text),
-    "guard": ("guard", _flag),
-    "rounds": ("rounds", lambda node: int(node.number())),
-    "steps": ("steps", lambda node: int(node.number())),
-    "momentum": ("momentum", Node.number),
-    "template": ("template", _path),
-    "physicalDose": ("physical_dose", _flag),
-    "beamDoses": ("beam_doses", _flag),
-    "withCt": ("with_ct", _flag),
-    "report": ("report", _flag),
-    "force": ("force", _flag),
-    "resolution": ("resolution", lambda node: node.numbers().tolist()),
-    "structures": ("structures", _names),
-    "exclude": ("exclude", _names),
-    "series": ("series", Node.text),
-    "structureSet": ("structure_set", Node.text),
-    "plan": ("plan", Node.text),
+# What matlab/private/option_names.m calls each kind, and how its value is read.
+READERS: dict[Kind, tuple[str, Callable[[Node], Any]]] = {
+    Kind.FLAG: ("flag", lambda node: bool(node.number())),
+    Kind.WHOLE: ("whole", lambda node: int(node.number())),
+    Kind.NUMBER: ("number", Node.number),
+    Kind.NUMBERS: ("numbers", lambda node: node.numbers().tolist()),
+    Kind.NAMES: ("names", lambda node: [item.text() for item in node.items()]),
+    Kind.PATH: ("text", _path),
+    Kind.ID: ("id", Node.text),
+    **dict.fromkeys((Kind.PER_SPOT, Kind.WEIGHTS), ("numbers", Node.numbers)),
+    **dict.fromkeys((Kind.TEXT, Kind.CHOICE), ("text", Node.text)),
 }
-_OPTION_OF_FLAG = {keyword.replace("_", "-"): name for name, (keyword, _) in KEYWORDS.items()}
-_OPTION_OF_FLAG["structure"] = "structures"
+_KINDS = {"command": Kind.TEXT, "folder": Kind.PATH, "weights": Kind.WEIGHTS} | {
+    name: option.kind
+    for group in (Reading, Limiting, Solving, Exporting, Importing)
+    for name, option in group.options().items()
+}
 
 
 def read_request(job: Path) -> dict[str, Any]:
-    """The command and its keyword arguments."""
+    """The command, its arguments and its options, by their Python names."""
     request = read_matfile(job / "request.mat", ("request",))["request"]
-    return {KEYWORDS[name][0]: KEYWORDS[name][1](request[name]) for name in request.value}
-
-
-def in_matlab_words(message: str, job: Path, paths: Sequence[Path]) -> str:
-    """Without the temporary file, which the user never sees, and with options in place of flags. `paths` stay."""
-    case_file = str(job / "case.mat")
-    message = message.replace(f"{case_file}: ", "").replace(case_file, "the case")
-    message = message.replace("--no-guard", "'guard', false")
-    message = re.sub(r" \([^()]* in Python\)", "", message)
-    message = message.replace("; save stf too", "; give the option 'stf'").replace(
-        "needs stf", "needs the option 'stf'"
-    )
-
-    def option(flag: re.Match[str]) -> str:
-        return f"'{_OPTION_OF_FLAG[flag[1]]}'" if flag[1] in _OPTION_OF_FLAG else flag[0]
-
-    kept = [re.escape(str(path)) for path in paths if "--" in str(path)]
-    return re.sub("|".join([*kept, r"(?<![^\s(])--([a-z]+(?:-[a-z]+)*)"]), option, message)
+    keywords = {matlab_name(keyword): keyword for keyword in _KINDS}
+    return {keywords[name]: READERS[_KINDS[keywords[name]]][1](request[name]) for name in request.value}

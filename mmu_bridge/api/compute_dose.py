@@ -1,0 +1,36 @@
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from mmu_bridge.options.anatomy import Dosing, Importing, Resolution
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.dosing import write_dose_case
+
+
+@takes(Importing, Dosing)
+def compute_dose(
+    source: PathLike,
+    out: PathLike,
+    *,
+    gantry: ArrayLike | None = None,
+    couch: ArrayLike | None = None,
+    isocenter: ArrayLike | None = None,
+    spot_spacing: float | None = None,
+    dose_resolution: Resolution | None = None,
+    objectives: PathLike | None = None,
+    resolution: Resolution | None = None,
+    structures: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    series: str | None = None,
+    structure_set: str | None = None,
+    plan: str | None = None,
+    force: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> Path:
+    """Place spots and compute their dose with pyRadPlan, write ct, cst, pln, stf and dij, and give the path.
+
+    `source` is a MAT-file with ct and cst, or a DICOM folder. Spots cover the targets that have objectives.
+    `progress` is called now and then with the share that is done.
+    """
+    return write_dose_case(Path(source), Path(out), Importing.among(locals()), Dosing.among(locals()), progress)

@@ -1,0 +1,25 @@
+from numpy.typing import ArrayLike
+
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.options.planning import Limiting
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.planning import given_plan
+
+
+@takes(Limiting)
+def evaluate(
+    case: Case,
+    weights: ArrayLike | PathLike,
+    *,
+    min_weight: ArrayLike | None = None,
+    min_mu: ArrayLike | None = None,
+    max_weight: ArrayLike | None = None,
+    max_mu: ArrayLike | None = None,
+) -> Plan:
+    """Judge spot weights: the plan gives their `objective` and says whether they are `deliverable`.
+
+    `weights` are 1e6 protons per fraction in dij order, or a MAT-file with `w` or `resultGUI.w`. With no minimum given,
+    the one that a weights.mat of ours records applies. With a machine, they are rounded to its MU resolution.
+    """
+    return given_plan(case, weights, Limiting.among(locals()))

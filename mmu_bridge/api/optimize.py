@@ -1,0 +1,35 @@
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.options.planning import Limiting, Solving
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.planning import optimized_plan
+
+
+@takes(Limiting, Solving)
+def optimize(
+    case: Case,
+    *,
+    min_weight: ArrayLike | None = None,
+    min_mu: ArrayLike | None = None,
+    max_weight: ArrayLike | None = None,
+    max_mu: ArrayLike | None = None,
+    method: str = "graduated",
+    effort: str = "normal",
+    seed: int = 0,
+    start: ArrayLike | PathLike | None = None,
+    normalize: str | None = None,
+    rounds: int | None = None,
+    steps: int | None = None,
+    momentum: float | None = None,
+    guard: bool = True,
+    progress: Callable[[float, float], None] | None = None,
+) -> Plan:
+    """Find weights that minimise the case's objective, each 0 or within its limits.
+
+    `progress` is called with the share of the work done and the objective so far.
+    """
+    return optimized_plan(case, Limiting.among(locals()), Solving.among(locals()), progress)

@@ -1,0 +1,17 @@
+from mmu_bridge.intake.case import case_from
+from mmu_bridge.model.case import Case
+from mmu_bridge.options.planning import Reading
+from mmu_bridge.options.spec import PathLike, takes
+
+
+@takes(Reading)
+def read_case(
+    *files: PathLike,
+    objectives: PathLike | None = None,
+    machine: PathLike | None = None,
+    dicom: PathLike | None = None,
+    series: str | None = None,
+    structure_set: str | None = None,
+) -> Case:
+    """Read a matRad workspace: dij, with cst, pln, stf and ct as far as the files, taken together, hold them."""
+    return case_from(files, Reading.among(locals()))

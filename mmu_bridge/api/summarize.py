@@ -1,0 +1,1 @@
+from mmu_bridge.analysis.summary import summarize as summarize

@@ -1,0 +1,34 @@
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mmu_bridge.options.planning import Sweeping
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.sweeping import run_sweep
+
+
+@takes(Sweeping)
+def sweep(
+    cases: PathLike | Sequence[PathLike],
+    folder: PathLike,
+    *,
+    min_weight: ArrayLike | None = None,
+    min_mu: ArrayLike | None = None,
+    methods: str | Sequence[str] = "graduated",
+    tolerance: float | None = None,
+    objectives: PathLike | None = None,
+    machine: PathLike | None = None,
+    effort: str = "normal",
+    seed: int = 0,
+    guard: bool = True,
+    scheduler: str | None = None,
+    force: bool = False,
+    progress: Callable[[dict[str, Any]], None] | None = None,
+) -> list[dict[str, Any]]:
+    """Optimise each case, a MAT-file, with each method and minimum, write the results, and give sweep.csv's rows.
+
+    Runs that `folder` already holds are not repeated. A run that fails has its reason under "error". `progress` is
+    called with each run's row. A tolerance of 5 % is 0.05.
+    """
+    return run_sweep(cases, folder, Sweeping.among(locals()), progress)

@@ -1,0 +1,1 @@
+"""Series, structure sets and plans."""

@@ -1,0 +1,62 @@
+"""What kind of beam an item of IonBeamSequence is, and what stands in its way."""
+
+from pydicom.dataset import Dataset
+
+from mmu_bridge.dicom.read.parsing import items, number, text
+
+_DEVICES = (
+    ("an aperture or block", "IonBlockSequence", "NumberOfBlocks"),
+    ("a compensator", "IonRangeCompensatorSequence", "NumberOfCompensators"),
+    ("a range modulator", "RangeModulatorSequence", "NumberOfRangeModulators"),
+    ("a wedge", "IonWedgeSequence", "NumberOfWedges"),
+    ("a bolus", "ReferencedBolusSequence", "NumberOfBoli"),
+    ("a collimator", "IonBeamLimitingDeviceSequence", ""),
+    ("an applicator", "ApplicatorSequence", ""),
+    ("an accessory", "GeneralAccessorySequence", ""),
+)
+
+
+def is_proton(beam: Dataset) -> bool:
+    kind = text(beam, "RadiationType")
+    return kind == "PROTON" or (kind == "ION" and number(beam, "RadiationMassNumber", 0) == 1)
+
+
+def other_than_spots(beam: Dataset) -> str:
+    """How the beam is spread, if not spot by spot. Along a line, a weight is not a spot's."""
+    mode, kind = text(beam, "ScanMode")[:16], text(beam, "ModulatedScanModeType")[:16]
+    if mode and not mode.startswith("MODULATED"):
+        return f"ScanMode {mode}"
+    is_spots = kind in ("STATIONARY", "LEAPING") or (not kind and mode != "MODULATED_SPEC")
+    return "" if is_spots else f"ModulatedScanModeType {kind or 'unstated'}"
+
+
+def why_not_proton_spots(beam: Dataset) -> str:
+    if not is_proton(beam):
+        return f"its RadiationType is '{text(beam, 'RadiationType')[:16]}', not PROTON"
+    return (mode := other_than_spots(beam)) and f"it is not scanned spot by spot ({mode})"
+
+
+def is_magnet(spreader: Dataset) -> bool:
+    return text(spreader, "LateralSpreadingDeviceType") == "MAGNET"
+
+
+def devices(beam: Dataset) -> list[str]:
+    """All that shapes the beam, but for range shifters and scanning magnets."""
+    found = [name for name, listed, count in _DEVICES if items(beam, listed) or (count and number(beam, count, 0))]
+    is_scattered = not all(map(is_magnet, items(beam, "LateralSpreadingDeviceSequence")))
+    return found + ["a scatterer"] * is_scattered
+
+
+def shifters_in(beam: Dataset) -> list[tuple[Dataset, Dataset, float | None]]:
+    """Each setting that puts a range shifter into the beam: the shifter, the setting, and the snout's position."""
+    shifters = {number(item, "RangeShifterNumber", -1): item for item in items(beam, "RangeShifterSequence")}
+    found, snout_mm = [], None
+    for point in items(beam, "IonControlPointSequence"):
+        if point.get("SnoutPosition") is not None:
+            snout_mm = float(point.SnoutPosition)
+        for setting in items(point, "RangeShifterSettingsSequence"):
+            shifter = shifters.get(number(setting, "ReferencedRangeShifterNumber", -1))
+            # A setting is IN or OUT, a thickness, or a digit for each plate.
+            if shifter is not None and text(setting, "RangeShifterSetting").upper().strip("0.") not in ("", "OUT"):
+                found.append((shifter, setting, snout_mm))
+    return found

@@ -1,0 +1,120 @@
+"""The beam directions, isocentres and fractions of an RT Ion Plan, and what else it says."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydicom.dataset import Dataset
+
+from mmu_bridge.dicom.iec import to_patient_angles
+from mmu_bridge.dicom.read.ion_beam import devices, is_proton, other_than_spots, shifters_in
+from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
+from mmu_bridge.model.aim import Aim
+from mmu_bridge.model.errors import InputError, located
+
+_TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "TableTopEccentricAngle")
+_TILT_TOLERANCE_DEG = 0.05
+_SET_UP = {
+    "FixationDeviceSequence": "a fixation device",
+    "ShieldingDeviceSequence": "a shield",
+    "MotionSynchronizationSequence": "gating or breath-hold",
+}
+
+
+@dataclass(frozen=True)
+class PlanGeometry:
+    aims: tuple[Aim, ...]
+    fractions: int | None
+    assumptions: tuple[str, ...]
+    """A sentence for each thing that bears on the dose and is not taken over as it is."""
+    other_beams: tuple[str, ...]
+    """The numbers of set-up and imaging beams, and of those that no fraction has."""
+
+
+def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
+    """The treatment beams. A beam that turns gives one aim for each direction that it stops at."""
+    with parsing(path):
+        plan = read_whole(path)
+        setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
+        groups = items(plan, "FractionGroupSequence")
+        if len(groups) > 1:
+            raise InputError(f"the plan has {len(groups)} fraction groups, but a matRad plan has one")
+        fractions = int(number(groups[0], "NumberOfFractionsPlanned", 0)) if groups else 0
+        delivered = {
+            number(item, "ReferencedBeamNumber")
+            for item in items(plan, "FractionGroupSequence", "ReferencedBeamSequence")
+        }
+        beams = [
+            beam
+            for beam in items(plan, "IonBeamSequence")
+            if text(beam, "TreatmentDeliveryType") in ("", "TREATMENT")
+            and (not delivered or number(beam, "BeamNumber") in delivered)
+        ]
+        if not beams:
+            raise InputError("the plan has no treatment beams")
+        aims: list[Aim] = []
+        beams_with: dict[str, list[str]] = {}
+        for beam in beams:
+            name = f"{number(beam, 'BeamNumber'):g}"
+            setup = setups.get(number(beam, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
+            position = text(setup, "PatientPosition").upper() or ct_position
+            with located(f"beam {name}"):
+                own = _read_aims(beam, position)
+                findings = [f"has {', '.join(lost)}, which the case leaves out"] if (lost := _lost(beam, setup)) else []
+                findings += _changes(beam, len(own), position, ct_position)
+            aims += own
+            for finding in findings:
+                beams_with.setdefault(finding, []).append(name)
+        assumptions = (f"The plan (beam {', '.join(names)}) {finding}." for finding, names in beams_with.items())
+        used = set(map(id, beams))
+        others = (text(beam, "BeamNumber") for beam in items(plan, "IonBeamSequence") if id(beam) not in used)
+        return PlanGeometry(tuple(aims), fractions if fractions > 0 else None, tuple(assumptions), tuple(others))
+
+
+def _lost(beam: Dataset, setup: Dataset) -> list[str]:
+    shifters = []
+    for shifter, setting, _ in shifters_in(beam):
+        thickness = setting.get("RangeShifterWaterEquivalentThickness")
+        water = f" ({thickness:.4g} mm of water)" if thickness else ""
+        shifters.append(f"the range shifter '{text(shifter, 'RangeShifterID')[:16]}'{water}")
+    is_set = items(beam, "IonControlPointSequence", "RangeShifterSettingsSequence")
+    if not is_set and (items(beam, "RangeShifterSequence") or number(beam, "NumberOfRangeShifters", 0)):
+        shifters.append("a range shifter")
+    angles = [number(point, "BeamLimitingDeviceAngle", 0) % 360 for point in items(beam, "IonControlPointSequence")]
+    turned = [f"a collimator angle of {angle:g}" for angle in angles if angle][:1]
+    set_up = [name for keyword, name in _SET_UP.items() if items(setup, keyword)]
+    return [*dict.fromkeys(shifters), *devices(beam), *turned, *set_up]
+
+
+def _changes(beam: Dataset, directions: int, position: str, ct_position: str) -> Iterator[str]:
+    if mode := other_than_spots(beam):
+        yield f"has {mode}, but the case is for spot scanning"
+    if directions > 1:
+        yield f"moves during the beam, which becomes {directions} fixed beams"
+    if ct_position and position != ct_position:
+        yield (
+            f"treats the patient {position[:16]}, but the CT is {ct_position[:16]}. The beams keep their direction in "
+            f"the patient, and a plan that is written is for {ct_position[:16]}"
+        )
+
+
+def _read_aims(beam: Dataset, position: str) -> list[Aim]:
+    if not is_proton(beam):
+        raise InputError("its RadiationType is not PROTON")
+    if text(beam, "PatientSupportType") == "CHAIR":
+        raise InputError("its patient sits in a chair, which matRad's gantry and couch angles cannot express")
+    points = items(beam, "IonControlPointSequence")
+    if not points:
+        raise InputError("it has no control points")
+    gantry, couch = number(points[0], "GantryAngle"), number(points[0], "PatientSupportAngle", 0)
+    x, y, z = numbers(points[0], "IsocenterPosition", 3).tolist()
+    aims: dict[Aim, None] = {}
+    for point in points:  # a control point states only what changes
+        for keyword in _TILTS:
+            if abs(((point.get(keyword) or 0) + 180) % 360 - 180) > _TILT_TOLERANCE_DEG:
+                raise InputError(f"its {keyword} is not 0, which matRad's gantry and couch angles cannot express")
+        gantry, couch = number(point, "GantryAngle", gantry), number(point, "PatientSupportAngle", couch)
+        if numbers(point, "IsocenterPosition").size:
+            x, y, z = numbers(point, "IsocenterPosition", 3).tolist()
+        aims[Aim(*to_patient_angles(gantry, couch, position), (x, y, z))] = None
+    return list(aims)

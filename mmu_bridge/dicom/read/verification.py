@@ -1,0 +1,148 @@
+"""A scanned plan against MU limits. docs/outputs.md lists the fields of the result."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mmu_bridge.dicom.read.scanned_plan import ScannedBeam
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.fields import beyond_any_field
+from mmu_bridge.model.machine import Machine
+from mmu_bridge.model.spelling import spell
+
+FORMAT_VERSION = 1
+STORAGE_ERROR = 2e-7
+"""A 32-bit weight can be this share off the number that was meant."""
+_WORST_LISTED = 10
+
+
+def check_beams(
+    beams: list[ScannedBeam],
+    inconsistencies: list[str],
+    *,
+    min_mu: float = 0.0,
+    max_mu: float = math.inf,
+    machine: Machine | None = None,
+) -> dict[str, Any]:
+    """The limits hold for each painting. Where numbers and a machine are given, the tighter one applies."""
+    rows, outside, violations, notes = [], [], [], []
+    for beam in beams:
+        row: dict[str, Any] = {
+            "number": beam.number,
+            "name": beam.name,
+            "machine": beam.machine,
+            "unit": beam.unit,
+            "meterset": sum(float(layer.metersets.sum()) for layer in beam.layers),
+            "layers": len({layer.run for layer in beam.layers}),
+            "spots": sum(layer.metersets.size for layer in beam.layers),
+            "mu": None,
+            "smallest_mu": None,
+            "largest_mu": None,
+            "spots_outside_limits": None,
+        }
+        rows.append(row)
+        if machine and beam.machine != machine.name:
+            notes.append(f"the plan is for the machine '{beam.machine}', but the limits are those of '{machine.name}'")
+        if not beam.layers:
+            violations.append(f"beam {beam.number} has no spots that can be checked")
+            continue
+        try:
+            spots = _Spots(beam, min_mu, max_mu, machine)
+        except InputError as reason:
+            violations.append(f"beam {beam.number} cannot be checked: {reason}")
+            continue
+        found = spots.outside(beam.number)
+        outside += found
+        row |= {"mu": float(spots.total_mu.sum()), "spots_outside_limits": len(found)}
+        row |= {"smallest_mu": float(spots.mu.min()), "largest_mu": float(spots.mu.max())}
+        if barely := int(np.count_nonzero((spots.mu < spots.low) & (spots.mu >= spots.low * (1 - STORAGE_ERROR)))):
+            notes.append(f"beam {beam.number}: {barely:,} spots are under the minimum by less than a 32-bit rounding")
+        if beyond := beyond_any_field(*spots.positions.T):
+            notes.append(f"beam {beam.number}: {beyond}")
+        if machine:
+            notes += _unknown_devices(beam, machine)
+            violations += [f"beam {beam.number}: {fault}" for fault in spots.layer_faults(machine)]
+            if between := count_between_steps(spots.mu, machine.mu_resolution):
+                notes.append(f"beam {beam.number}: {between:,} spots are not multiples of the MU resolution")
+    if outside:
+        violations.insert(0, f"{len(outside):,} spots are outside their limits")
+    outside.sort(key=lambda spot: -abs(spot["mu"] - spot["limit_mu"]))
+    return {
+        "format_version": FORMAT_VERSION,
+        "passed": not (violations or inconsistencies),
+        "beams": rows,
+        "spots_outside_limits": len(outside),
+        "worst_spots": outside[:_WORST_LISTED],
+        "violations": violations,
+        "inconsistencies": inconsistencies,
+        "notes": list(dict.fromkeys(notes)),
+    }
+
+
+def count_between_steps(mu: Floats, step: float) -> int:
+    return int(np.count_nonzero(np.abs(mu - np.rint(mu / step) * step) > 2 * STORAGE_ERROR * mu)) if step else 0
+
+
+def _unknown_devices(beam: ScannedBeam, machine: Machine) -> list[str]:
+    known = {
+        "range shifter": {shifter.id for shifter in machine.range_shifters},
+        "snout": {machine.snout_id},
+        "tune": {tune.id for tune in machine.tunes},
+    }
+    return [
+        f"the machine file does not list the {kind} '{name}'"
+        for kind, name in sorted(beam.devices)
+        if any(known[kind]) and name not in known[kind]
+    ]
+
+
+class _Spots:
+    """A beam's spots in MU for one painting, each with its limits."""
+
+    def __init__(self, beam: ScannedBeam, min_mu: float, max_mu: float, machine: Machine | None) -> None:
+        if beam.unchecked_because:
+            raise InputError(beam.unchecked_because)
+        counts = [layer.metersets.size for layer in beam.layers]
+        self.run = np.repeat([layer.run for layer in beam.layers], counts)
+        self.energy = np.repeat([layer.energy_mev for layer in beam.layers], counts)
+        self.positions = np.concatenate([layer.positions_mm for layer in beam.layers])
+        self.total_mu = np.concatenate([layer.metersets for layer in beam.layers])
+        self.low, self.high = np.full(self.energy.size, min_mu), np.full(self.energy.size, max_mu)
+        if beam.unit == "NP" and machine:
+            self.total_mu = self.total_mu / machine.look_up(machine.protons_per_mu, self.energy)
+        elif beam.unit == "NP":
+            raise InputError(f"its metersets count particles (NP); give {spell('machine')} to convert them to MU")
+        elif beam.unit != "MU":
+            raise InputError(f"its PrimaryDosimeterUnit is '{beam.unit[:16]}', neither MU nor NP")
+        if machine:
+            offered = machine.offers(self.energy)
+            self.low[offered] = np.maximum(min_mu, machine.look_up(machine.min_mu, self.energy[offered]))
+            self.high[offered] = np.minimum(max_mu, machine.look_up(machine.max_mu, self.energy[offered]))
+        self.mu = self.total_mu / np.repeat([layer.paintings for layer in beam.layers], counts)
+
+    def outside(self, beam_number: int) -> list[dict[str, Any]]:
+        under, over = self.mu < self.low * (1 - STORAGE_ERROR), self.mu > self.high * (1 + STORAGE_ERROR)
+        return [
+            {
+                "beam": beam_number,
+                "energy_mev": float(self.energy[spot]),
+                "x_mm": float(self.positions[spot, 0]),
+                "y_mm": float(self.positions[spot, 1]),
+                "mu": float(self.mu[spot]),
+                "limit_mu": float((self.low if under[spot] else self.high)[spot]),
+            }
+            for spot in np.flatnonzero(under | over)
+        ]
+
+    def layer_faults(self, machine: Machine) -> list[str]:
+        _, firsts, layer = np.unique(self.run, return_index=True, return_inverse=True)
+        energies, totals = self.energy[firsts], np.bincount(layer, self.total_mu)
+        lacking = np.unique(energies[~machine.offers(energies)])
+        faults = [f"{energy:g} MeV is outside the machine's range" for energy in lacking]
+        return faults + [
+            f"the layer at {energy:g} MeV has {total:.6g} MU, under the layer minimum of {machine.min_layer_mu:g}"
+            for energy, total in zip(energies, totals, strict=True)
+            if total < machine.min_layer_mu * (1 - STORAGE_ERROR)
+        ]

@@ -1,0 +1,1 @@
+"""Plans, doses and phantoms."""

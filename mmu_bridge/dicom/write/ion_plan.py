@@ -1,0 +1,236 @@
+"""A scanned RT Ion Plan, laid out as clinical systems do it."""
+
+import numpy as np
+from pydicom.dataset import Dataset
+from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage
+
+from mmu_bridge.dicom import iec
+from mmu_bridge.dicom.write.hardware import Hardware
+from mmu_bridge.dicom.write.instance import dataset, decimal, extend, new_instance, new_uid, reference
+from mmu_bridge.dicom.write.plan_labels import plan_labels
+from mmu_bridge.dicom.write.template import Template
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.fields import Field
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.study import Study
+from mmu_bridge.model.verdict import cautions
+
+_CLEARANCE = 1e-11
+"""Keeps a stored spot inside its limits in whichever order a reader multiplies and divides."""
+
+
+def stored_mu(plan: Plan) -> Floats:
+    """Each spot's MU as the 32-bit number that the file holds.
+
+    It is rounded up, which keeps the minimum of spots and layers, unless that would pass the maximum.
+    """
+    spots = plan.case.spots
+    low = spots.to_mu(plan.limits.min_weight) * (1 + _CLEARANCE)
+    high = spots.to_mu(plan.limits.max_weight) * (1 - _CLEARANCE)
+    stored = np.minimum(_as_single(plan.mu * (1 - 1e-14), np.inf), _as_single(high, -np.inf))
+    return np.where(plan.weights > 0, np.maximum(stored, _as_single(low, np.inf)), 0)
+
+
+def _as_single(values: Floats, towards: float) -> Floats:
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    falls_short = single < values if towards > 0 else single > values
+    return np.where(falls_short, np.nextafter(single, np.float32(towards)), single).astype(np.float64)
+
+
+def build_ion_plan(plan: Plan, study: Study, hardware: Hardware) -> Dataset:
+    case, mu = plan.case, stored_mu(plan)
+    instance = new_instance(study, RTIonPlanStorage, "RTPLAN")
+    beams = [_beam(plan, field, mu, hardware, study.patient_position) for field in plan.fields]
+    metersets = [
+        dataset(ReferencedBeamNumber=field.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(field, mu)[-1]))
+        for field, dose in zip(plan.fields, _beam_doses_gy(plan), strict=True)
+    ]
+    group = dataset(
+        FractionGroupNumber=1,
+        NumberOfFractionsPlanned=case.fractions,
+        NumberOfBeams=len(beams),
+        NumberOfBrachyApplicationSetups=0,
+        ReferencedBeamSequence=metersets,
+    )
+    structure_set, tolerances = study.structure_set_uid, hardware.common.tolerance_table
+    return extend(
+        instance,
+        **plan_labels(cautions(plan)),
+        RTPlanDate=instance.InstanceCreationDate,
+        RTPlanTime=instance.InstanceCreationTime,
+        PlanIntent="RESEARCH",
+        RTPlanGeometry="PATIENT" if structure_set else "TREATMENT_DEVICE",
+        ReferencedStructureSetSequence=[reference(RTStructureSetStorage, structure_set)] if structure_set else None,
+        DoseReferenceSequence=_prescription(plan),
+        IonToleranceTableSequence=[tolerances] if tolerances else None,
+        PatientSetupSequence=[dataset(PatientSetupNumber=1, PatientPosition=study.patient_position)],
+        FractionGroupSequence=[group],
+        IonBeamSequence=beams,
+        ApprovalStatus="UNAPPROVED",
+    )
+
+
+def _prescription(plan: Plan) -> list[Dataset] | None:
+    case = plan.case
+    if case.prescription is None:
+        return None
+    target, dose_gy = case.prescription
+    return [
+        dataset(
+            DoseReferenceNumber=1,
+            DoseReferenceUID=new_uid(),
+            DoseReferenceStructureType="SITE",
+            DoseReferenceDescription=case.structures[target].name,
+            DoseReferenceType="TARGET",
+            TargetPrescriptionDose=dose_gy * case.fractions,
+        )
+    ]
+
+
+def _beam_doses_gy(plan: Plan) -> list[float]:
+    """Each field's share of one fraction's mean dose in the prescribed target, or without one of the maximum."""
+    case, doses = plan.case, []
+    voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, np.int64)
+    if not voxels.size:
+        voxels = np.array([plan.dose.argmax()])
+    for field in plan.fields:
+        doses.append(float(f"{case.dose(field.own(plan.weights))[voxels].mean():.6g}"))
+    return doses
+
+
+def _cumulative_mu(field: Field, mu: Floats) -> list[float]:
+    return [0.0, *np.cumsum([mu[layer.spots].sum() for layer in field.layers]).tolist()]
+
+
+def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: str) -> Dataset:
+    layout, common = plan.case.spots.layout, hardware.common
+    assert layout is not None
+    cumulative = _cumulative_mu(field, mu)
+    has_dose_reference = plan.case.prescription is not None
+    points: list[Dataset] = []
+    for index, layer in enumerate(field.layers):
+        size = hardware.fwhm_mm[layer.spots[0]]
+        positions = np.column_stack([layout.x_mm[layer.spots], layout.y_mm[layer.spots]])
+        both = dataset(
+            NominalBeamEnergy=round(layer.energy_mev, 4),
+            ScanSpotTuneID=hardware.tune_ids[layer.focus],
+            NumberOfScanSpotPositions=layer.spots.size,
+            ScanSpotPositionMap=iec.spot_sign(position) * positions + 0.0,
+            ScanningSpotSize=None if np.isnan(size).any() else size,
+            NumberOfPaintings=hardware.paintings,
+        )
+        for weights, so_far in zip((mu[layer.spots], np.zeros(layer.spots.size)), cumulative[index:], strict=False):
+            point = dataset(
+                ControlPointIndex=len(points), CumulativeMetersetWeight=so_far, ScanSpotMetersetWeights=weights
+            )
+            point.update(both)
+            if has_dose_reference:
+                share = dataset(
+                    CumulativeDoseReferenceCoefficient=so_far / cumulative[-1], ReferencedDoseReferenceNumber=1
+                )
+                extend(point, ReferencedDoseReferenceSequence=[share])
+            points.append(point)
+    _add_geometry(points[0], field, hardware, position)
+    tolerances = common.tolerance_table
+    distances = list(common.source_distances_mm or [field.beam.source_distance_mm] * 2)
+    beam = dataset(
+        **common.identity,
+        BeamNumber=field.number,
+        BeamName=field.name,
+        BeamType="STATIC",
+        RadiationType="PROTON",
+        ScanMode="MODULATED",
+        TreatmentDeliveryType="TREATMENT",
+        PrimaryDosimeterUnit="MU",
+        VirtualSourceAxisDistances=distances,
+        ReferencedPatientSetupNumber=1,
+        ReferencedToleranceTableNumber=tolerances.ToleranceTableNumber if tolerances else None,
+        SnoutSequence=[common.snout] if common.snout else None,
+        NumberOfWedges=0,
+        NumberOfCompensators=0,
+        NumberOfBoli=0,
+        NumberOfBlocks=0,
+        NumberOfRangeModulators=0,
+        NumberOfRangeShifters=0,
+        FinalCumulativeMetersetWeight=cumulative[-1],
+        NumberOfControlPoints=len(points),
+        IonControlPointSequence=points,
+    )
+    _add_magnets(beam, points[0], distances, common)
+    _add_range_shifter(beam, points[0], field, hardware)
+    return beam
+
+
+def _add_geometry(point: Dataset, field: Field, hardware: Hardware, position: str) -> None:
+    gantry, couch = iec.to_machine_angles(field.beam.gantry_deg, field.beam.couch_deg, position)
+    common = hardware.common
+    extend(
+        point,
+        GantryAngle=gantry,
+        GantryRotationDirection="NONE",
+        GantryPitchAngle=0.0,
+        GantryPitchRotationDirection="NONE",
+        BeamLimitingDeviceAngle=0,
+        BeamLimitingDeviceRotationDirection="NONE",
+        PatientSupportAngle=couch,
+        PatientSupportRotationDirection="NONE",
+        TableTopPitchAngle=0.0,
+        TableTopPitchRotationDirection="NONE",
+        TableTopRollAngle=0.0,
+        TableTopRollRotationDirection="NONE",
+        TableTopVerticalPosition=0,
+        TableTopLongitudinalPosition=0,
+        TableTopLateralPosition=0,
+        IsocenterPosition=field.beam.isocenter_mm,
+        SnoutPosition=common.snout_position_mm,
+        MetersetRate=common.meterset_rate,
+    )
+
+
+def _add_magnets(beam: Dataset, first_point: Dataset, distances_mm: list[float], common: Template) -> None:
+    magnets, settings = list(common.spreaders), list(common.spreader_settings)
+    if not (magnets and settings):
+        magnets = [
+            dataset(
+                LateralSpreadingDeviceNumber=number,
+                LateralSpreadingDeviceID=f"Magnet{axis}",
+                LateralSpreadingDeviceType="MAGNET",
+            )
+            for number, axis in enumerate("XY", 1)
+        ]
+        settings = [
+            dataset(
+                ReferencedLateralSpreadingDeviceNumber=number,
+                LateralSpreadingDeviceSetting="IN",
+                IsocenterToLateralSpreadingDeviceDistance=distance,
+                LateralSpreadingDeviceWaterEquivalentThickness=0.0,
+            )
+            for number, distance in enumerate(distances_mm, 1)
+        ]
+    extend(beam, NumberOfLateralSpreadingDevices=len(magnets), LateralSpreadingDeviceSequence=magnets)
+    extend(first_point, LateralSpreadingDeviceSettingsSequence=settings)
+
+
+def _add_range_shifter(beam: Dataset, first_point: Dataset, field: Field, hardware: Hardware) -> None:
+    if field.shifter is None:
+        return
+    placed = hardware.shifters[field.beam, field.shifter]
+    device = placed.device
+    number = 1 if device.number is None else device.number
+    shifter = dataset(
+        RangeShifterNumber=number,
+        RangeShifterID=device.id,
+        RangeShifterType=device.kind,
+        AccessoryCode=device.accessory_code or None,
+    )
+    setting = dataset(
+        ReferencedRangeShifterNumber=number,
+        RangeShifterSetting=device.setting,
+        IsocenterToRangeShifterDistance=placed.isocenter_distance_mm,
+        RangeShifterWaterEquivalentThickness=device.water_thickness_mm,
+    )
+    extend(beam, NumberOfRangeShifters=1, RangeShifterSequence=[shifter])
+    extend(first_point, RangeShifterSettingsSequence=[setting], SnoutPosition=placed.snout_position_mm)
+    if snout := hardware.common.shifter_snouts.get(device.id):
+        extend(beam, SnoutSequence=[snout])

@@ -1,0 +1,66 @@
+"""An RT Dose for the whole course."""
+
+import logging
+
+import numpy as np
+from pydicom.dataset import Dataset
+from pydicom.tag import Tag
+from pydicom.uid import RTDoseStorage
+
+from mmu_bridge.dicom.write.instance import add_image_plane, dataset, even_steps_mm, extend, new_instance, reference
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.study import Study
+
+log = logging.getLogger(__name__)
+
+_LEVELS = 65_000
+"""A little under 2**16, so that the scaling can be cut to a few digits."""
+
+
+def build_dose(
+    dose_gy: Floats, grid: Grid, study: Study, ion_plan: Dataset, *, rbe: float, beam_number: int | None = None
+) -> Dataset:
+    """`dose_gy` holds the course dose of each voxel number, weighted by `rbe` already."""
+    cube, grid = _on_even_pixels(grid.to_cube(dose_gy), grid)
+    scaling = float(f"{cube.max() / _LEVELS:.6g}") or 1.0
+    pixels = np.empty(cube.shape, dtype="<u2")
+    for plane, doses in zip(pixels, cube, strict=True):
+        plane[:] = doses / scaling + 0.5
+    plan_reference = reference(ion_plan.SOPClassUID, ion_plan.SOPInstanceUID)
+    if beam_number is not None:
+        beams = [dataset(ReferencedBeamNumber=beam_number)]
+        group = dataset(ReferencedFractionGroupNumber=1, ReferencedBeamSequence=beams)
+        extend(plan_reference, ReferencedFractionGroupSequence=[group])
+    instance = new_instance(study, RTDoseStorage, "RTDOSE")
+    add_image_plane(instance, grid, grid.z_mm[0])
+    if grid.z_mm.size > 1:
+        extend(
+            instance,
+            NumberOfFrames=grid.z_mm.size,
+            FrameIncrementPointer=Tag("GridFrameOffsetVector"),
+            GridFrameOffsetVector=grid.z_mm - grid.z_mm[0],
+        )
+    return extend(
+        instance,
+        SeriesDescription=ion_plan.SeriesDescription,
+        DoseUnits="GY",
+        DoseType="PHYSICAL" if rbe == 1 else "EFFECTIVE",
+        DoseComment="Whole course, " + ("physical dose" if rbe == 1 else f"constant RBE {rbe:g}"),
+        DoseSummationType="PLAN" if beam_number is None else "BEAM",
+        DoseGridScaling=scaling,
+        ReferencedRTPlanSequence=[plan_reference],
+        PixelData=pixels,
+    )
+
+
+def _on_even_pixels(cube: Floats, grid: Grid) -> tuple[Floats, Grid]:
+    if None not in even_steps_mm(grid)[:2]:
+        return cube, grid
+    log.warning("The dose grid is unevenly spaced in x or y, which DICOM cannot hold; its dose is interpolated.")
+    x, y = (
+        np.linspace(axis[0], axis[-1], min(round(np.ptp(axis) / np.diff(axis).min(initial=np.inf)) + 1, 4 * axis.size))
+        for axis in (grid.x_mm, grid.y_mm)
+    )
+    even = Grid(x, y, grid.z_mm, grid.spacing_mm)
+    return grid.sample_linear(cube, even), even

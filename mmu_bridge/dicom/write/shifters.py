@@ -1,0 +1,86 @@
+"""Which device stands for stf's range shifter, and where it and the snout must be to give the dij's dose."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.machine import Machine, ShifterDevice
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.spots import SAME_SHIFTER_PLACE_MM, Beam, RangeShifter
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PlacedShifter:
+    device: ShifterDevice
+    isocenter_distance_mm: float
+    snout_position_mm: float
+
+
+def choose_device(
+    shifter: RangeShifter, from_template: Sequence[ShifterDevice], machine: Machine | None
+) -> ShifterDevice:
+    thickness, own = shifter.water_thickness_mm, machine.range_shifters if machine else ()
+    devices = [*(_completed(device, from_template, own) for device in from_template), *own]
+    if fitting := next((device for device in devices if device.fits(thickness)), None):
+        return fitting
+    if machine is not None or devices:
+        others = dict.fromkeys(
+            f"{d.id}: {d.water_thickness_mm:g} mm" if d.water_thickness_mm else f"{d.id} of unstated thickness"
+            for d in devices
+        )
+        raise InputError(
+            f"stf uses a range shifter of {thickness:g} mm of water, but it has {', '.join(others) or 'none'}; "
+            f"if the machine has such a one, add it under [[range_shifters]] in the file for {spell('machine')}"
+        )
+    device = ShifterDevice(f"RS{thickness:.4g}mm", thickness, snout_offset_mm=0.0)
+    log.warning("No machine file or template names stf's range shifter, so the plan calls it '%s'.", device.id)
+    return device
+
+
+def _completed(device: ShifterDevice, siblings: Sequence[ShifterDevice], own: Sequence[ShifterDevice]) -> ShifterDevice:
+    """A template need not state a thickness, and only suggests a mounting. The machine file's namesake has both."""
+    namesake = next((other for other in own if other.id == device.id), None)
+    if namesake is None:
+        return device
+    # One thickness cannot stand for several choices of plates.
+    if not device.water_thickness_mm and all(s.setting == device.setting for s in siblings if s.id == device.id):
+        device = replace(device, water_thickness_mm=namesake.water_thickness_mm)
+    if namesake.isocenter_distance_mm is None and namesake.snout_offset_mm is None:
+        return device
+    return replace(
+        device, isocenter_distance_mm=namesake.isocenter_distance_mm, snout_offset_mm=namesake.snout_offset_mm
+    )
+
+
+def place_shifter(shifter: RangeShifter, beam: Beam, device: ShifterDevice, snout_mm: float) -> PlacedShifter:
+    """The air gap sets the spots' size, so the shifter goes where the dose had it. `snout_mm` is the usual position."""
+    fixed_mm, offset_mm = device.isocenter_distance_mm, device.snout_offset_mm or 0.0
+    if not shifter.source_distance_mm:
+        distance_mm = snout_mm + offset_mm if fixed_mm is None else fixed_mm
+        log.warning(
+            "stf gives the range shifter no sourceRashiDistance, so the plan has it %g mm before the isocentre. "
+            "The dose was not computed for that air gap.",
+            distance_mm,
+        )
+        return PlacedShifter(device, distance_mm, snout_mm)
+    distance_mm = beam.source_distance_mm - shifter.source_distance_mm
+    if fixed_mm is None:
+        if device.snout_offset_mm is None:
+            log.warning(
+                "The range shifter '%s' has no snout_offset_mm, so the plan puts the snout at it, %g mm before "
+                "the isocentre.",
+                *(device.id, distance_mm),
+            )
+        return PlacedShifter(device, distance_mm, distance_mm - offset_mm)
+    if abs(fixed_mm - distance_mm) > SAME_SHIFTER_PLACE_MM:
+        again = f"compute the dij with a sourceRashiDistance of {beam.source_distance_mm - fixed_mm:g}, or "
+        raise InputError(
+            f"its range shifter '{device.id}' is fixed {fixed_mm:g} mm before the isocentre, but the dose was "
+            f"computed with it at {distance_mm:g} mm; {again if fixed_mm > 0 else ''}if it moves with the snout, give "
+            "it a snout_offset_mm and no isocenter_distance_mm under [[range_shifters]] "
+            f"in the file for {spell('machine')}"
+        )
+    return PlacedShifter(device, fixed_mm, snout_mm)

@@ -1,0 +1,1 @@
+"""Joins DICOM, workspaces and settings into an anatomy or a Case."""

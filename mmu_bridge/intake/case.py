@@ -1,0 +1,101 @@
+"""From files to a Case."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mmu_bridge.intake.objectives import file_first, read_settings
+from mmu_bridge.matrad.cst import read_structures
+from mmu_bridge.matrad.ct import read_assumptions
+from mmu_bridge.matrad.workspace import Workspace, interpret, read_variables
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.structure import Structure
+from mmu_bridge.model.study import Study
+from mmu_bridge.options.planning import Reading
+from mmu_bridge.options.spec import PathLike
+
+log = logging.getLogger(__name__)
+
+
+def case_from(files: Sequence[PathLike], options: Reading) -> Case:
+    if not files:
+        raise InputError("give at least one MAT-file")
+    with recorded_assumptions() as assumed:
+        case = _read([Path(file) for file in files], options)
+    return replace(case, assumptions=tuple(dict.fromkeys([*case.assumptions, *assumed])))
+
+
+def _read(paths: Sequence[Path], options: Reading) -> Case:
+    settings = read_settings(options.objectives)
+    if options.machine is not None:
+        from mmu_bridge.intake.machines import on_machine, read_machine
+
+        machine = read_machine(options.machine)
+    variables = read_variables(paths)
+    workspace = interpret(variables, ", ".join(map(str, paths)))
+    fractions = file_first("fractions", workspace.fractions, settings)
+    if fractions is None:
+        raise InputError(
+            f"{workspace.name}: there is no pln.numOfFractions, and doses are given for the whole course; "
+            "save pln too, or set fractions in an objectives file"
+        )
+    rbe = file_first("rbe", workspace.rbe, settings)
+    if rbe is None and (recorded := workspace.dij.node.get("RBE")):
+        # matRad records an RBE only for the constant-RBE model, and leaving it out would make the plan that much hot.
+        rbe = recorded.number()
+        assume(f"There is no pln, so dij.RBE = {rbe:g} is applied. For physical dose, set rbe = 1 in the objectives.")
+
+    ct, study = workspace.ct, workspace.study or Study()
+    if options.dicom is not None:
+        from mmu_bridge.intake.dicom_source import read_dicom_source
+
+        source = read_dicom_source(Path(options.dicom), workspace, options)
+        structures, ct, study = source.structures, source.ct, source.study
+        if not (settings and settings.replaces_objectives):
+            log.warning("DICOM structures have no objectives, and cst's are not used; give %s.", spell("objectives"))
+    elif options.series or options.structure_set:
+        raise InputError("a series or a structure set can only be chosen together with a DICOM folder")
+    else:
+        structures = _cst_structures(workspace, None if settings and settings.replaces_objectives else fractions)
+
+    with located(workspace.name):
+        case = Case(
+            scenarios=workspace.dij.scenarios,
+            dose_grid=workspace.dij.dose_grid,
+            spots=workspace.spots,
+            structures=structures,
+            fractions=fractions,
+            rbe=1.0 if rbe is None else rbe,
+            scenario_probabilities=workspace.scenario_probabilities,
+            ct=ct,
+            study=study,
+            name=workspace.name,
+            assumptions=tuple(
+                sentence for node in (variables.get("ct"), workspace.dij.node) for sentence in read_assumptions(node)
+            ),
+        )
+    if options.machine is not None:
+        case = on_machine(case, machine, options.machine)
+    if settings is None:
+        return case
+    from mmu_bridge.settings.objectives import apply_objectives
+
+    with located(options.objectives):
+        if settings.scenario_probabilities is not None:
+            case = replace(case, scenario_probabilities=np.array(settings.scenario_probabilities))
+        return replace(case, structures=apply_objectives(settings, structures, fractions, case.dose_grid))
+
+
+def _cst_structures(workspace: Workspace, fractions: int | None) -> tuple[Structure, ...]:
+    if workspace.cst is None:
+        raise InputError(
+            f"{workspace.name}: there is no 'cst'; save it too, or take the structures from {spell('dicom')}"
+        )
+    dij = workspace.dij
+    return read_structures(workspace.cst, dij.ct_grid, fractions=fractions, is_version_2=dij.is_version_2)

@@ -1,0 +1,157 @@
+"""From a DICOM folder to the CT, structures and beams of a matRad case."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmu_bridge.dicom.read.acquisition import doubts_about
+from mmu_bridge.dicom.read.folder import Contents, Entry, read_identity, read_scanner, scan
+from mmu_bridge.dicom.read.hounsfield import read_image
+from mmu_bridge.dicom.read.plan_geometry import read_plan_geometry
+from mmu_bridge.dicom.read.regions import Region, place
+from mmu_bridge.dicom.read.selection import select, select_plan
+from mmu_bridge.dicom.read.series import read_stack, regular_grid
+from mmu_bridge.dicom.read.structure_set import Roi, read_rois
+from mmu_bridge.intake.anatomy import Anatomy, overridden, voxel_size
+from mmu_bridge.intake.objectives import read_settings
+from mmu_bridge.matrad.case_writer import dicom_fields
+from mmu_bridge.matrad.planning import Planning
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.errors import InputError, located, nearest_names
+from mmu_bridge.model.goals import parse_goal
+from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.structure import Structure
+from mmu_bridge.options.anatomy import Importing
+
+if TYPE_CHECKING:
+    from mmu_bridge.settings.objectives_file import ObjectivesFile
+
+log = logging.getLogger(__name__)
+
+
+def read_anatomy(folder: Path, options: Importing) -> Anatomy:
+    spacing_mm = None if options.resolution is None else voxel_size(options.resolution, "resolution")
+    settings, plan = read_settings(options.objectives), options.plan
+    contents = scan(folder)
+    chosen = select(contents, series=options.series, structure_set=options.structure_set, plan=plan)
+    if chosen.series is None:
+        raise InputError(f"{folder}: there is no CT ({found_instead(contents)}); give the folder that holds it too")
+    stack = read_stack(chosen.series)
+    grid = regular_grid(stack.grid, spacing_mm)
+    if not stack.is_even and spacing_mm is None:
+        assume(f"The gaps between the CT's slices are uneven, so it is resampled to {grid.spacing_mm[2]:g} mm.")
+    for doubt in doubts_about(chosen.series):
+        assume(doubt)
+    study = read_identity(chosen.series, chosen.structure_set)
+    planning = _planning(select_plan(contents, chosen, plan), study.patient_position, is_named=plan is not None)
+    if not study.patient_position:
+        assume("The CT states no PatientPosition, so head first supine is assumed.")
+        study = replace(study, patient_position="HFS")
+
+    regions = []
+    if chosen.structure_set is None:
+        log.warning("%s holds no structure set, so the case has no structures.", folder)
+    rois = read_rois(chosen.structure_set.path) if chosen.structure_set else []
+    with located(chosen.structure_set.path if chosen.structure_set else folder):
+        taken = _choose(rois, options.structures, options.exclude)
+        for roi in rois:
+            if roi.material and (roi.contours or roi.fault) and roi not in taken:
+                assume(f"Structure '{roi.name}' is left out. It {roi.material}.")
+        for roi in taken:
+            try:
+                regions.append(place(roi, stack.grid, study.frame_of_reference_uid, grid))
+            except InputError as error:
+                remedy = f"correct it, or leave it out with {spell('exclude')}"
+                raise InputError(f"ROI '{roi.name}': {error}; {remedy}") from None
+            warn_of(regions[-1])
+
+    planning = overridden(planning, settings)
+    with located(options.objectives):
+        planned = _with_objectives(regions, settings, planning.fractions or 1, grid)
+    kept = [index for index, region in enumerate(regions) if not region.is_empty]
+    return Anatomy(
+        read_image(stack, grid),
+        dicom_fields(grid, study, read_scanner(chosen.series)),
+        study.patient_position,
+        tuple(planned[index] for index in kept),
+        tuple(regions[index].runs for index in kept),
+        planning,
+    )
+
+
+def found_instead(contents: Contents) -> str:
+    counts = ((len(contents.structure_sets), "RT Structure Set"), (len(contents.plans), "RT Ion Plan"))
+    found = [f"{count} x {kind}" for count, kind in counts if count] + [contents.describe_passed_over()]
+    return f"found: {', '.join(filter(None, found)) or 'nothing'}"
+
+
+def warn_of(region: Region) -> None:
+    for remark in region.remarks:
+        log.warning("Structure '%s' %s.", region.roi.name, remark)
+    for assumption in region.assumptions:
+        assume(f"Structure '{region.roi.name}' {assumption}.")
+
+
+def _planning(plan: Entry | None, position: str, *, is_named: bool) -> Planning:
+    if plan is None:
+        return Planning()
+    try:
+        geometry = read_plan_geometry(plan.path, position)
+    except InputError as error:
+        if is_named:
+            raise
+        assume(f"No beams are taken over from the plan: {str(error).removeprefix(f'{plan.path}: ')}.")
+        return Planning()
+    for assumption in geometry.assumptions:
+        assume(assumption)
+    if geometry.other_beams:
+        log.warning("The plan's beams that do not treat are left out: %s.", ", ".join(geometry.other_beams))
+    return Planning(
+        geometry.fractions,
+        angles_deg=np.array([(aim.gantry_deg, aim.couch_deg) for aim in geometry.aims]),
+        isocenters_mm=np.array([aim.isocenter_mm for aim in geometry.aims]),
+    )
+
+
+def _choose(rois: list[Roi], wanted: Sequence[str], unwanted: Sequence[str]) -> list[Roi]:
+    def named(names: Sequence[str]) -> set[Roi]:
+        found = set()
+        for name in names:
+            matches = [roi for roi in rois if roi.name == name] or [
+                roi for roi in rois if name.strip().casefold() in (roi.name.casefold(), roi.stored_name.casefold())
+            ]
+            if not matches:
+                nearest = nearest_names(name, (roi.name for roi in rois))
+                raise InputError(f"there is no structure '{name}'" + (nearest and f"; the nearest names are {nearest}"))
+            found.update(matches)
+        return found
+
+    chosen = (named(wanted) or set(rois)) - named(unwanted)
+    return [roi for roi in rois if roi in chosen]
+
+
+def _with_objectives(
+    regions: list[Region], settings: "ObjectivesFile | None", fractions: int, grid: Grid
+) -> Sequence[Structure]:
+    structures = [region.structure(with_voxels=False) for region in regions]
+    if settings is None:
+        return structures
+    from mmu_bridge.settings.objectives import apply_objectives, find_structure
+
+    named, needs_volumes = set(), False
+    for entry in (*settings.objective, *settings.constraint):
+        with suppress(InputError):  # apply_objectives says which entry is wrong
+            named.add(find_structure(entry.structure, structures))
+            needs_volumes |= bool(entry.goal and parse_goal(entry.goal).volume_is_cc)
+    for index in sorted(named):
+        if regions[index].is_empty:
+            raise InputError(f"'{structures[index].name}' is empty, so its objectives could not count; remove them")
+        if needs_volumes:
+            structures[index] = regions[index].structure()
+    return apply_objectives(settings, structures, fractions, grid)

@@ -1,0 +1,82 @@
+"""From a matRad workspace to the CT, structures and settings that a dose calculation starts from."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from mmu_bridge.intake.anatomy import Anatomy, overridden
+from mmu_bridge.intake.objectives import read_settings
+from mmu_bridge.matrad.cst import read_structures
+from mmu_bridge.matrad.ct import (
+    is_from_pyradplan,
+    kept_fields,
+    read_assumptions,
+    read_image,
+    read_stopping_powers,
+    read_study,
+)
+from mmu_bridge.matrad.planning import Planning, read_planning, warn_of_what_is_not_followed
+from mmu_bridge.matrad.workspace import read_variables
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.runs import Runs
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.options.spec import PathLike
+
+log = logging.getLogger(__name__)
+
+
+def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
+    settings = read_settings(objectives)
+    variables = read_variables([path], ("ct", "cst", "pln"))
+    for name in ("ct", "cst"):
+        if name not in variables:
+            raise InputError(f"{path}: there is no '{name}' (found: {', '.join(variables) or 'nothing'}); save it too")
+    ct, cst = variables["ct"], variables["cst"]
+    image = read_image(ct, None)
+    if image is None or not np.isfinite([image.hu.min(), image.hu.max()]).all():
+        ct.refuse("needs a cubeHU of finite Hounsfield units; save it as matRad's importer makes it")
+    for name, axis, step in zip("xyz", image.grid.axes_mm, image.grid.spacing_mm, strict=True):
+        if np.abs(axis - axis[0] - step * np.arange(axis.size)).max() > step / 20:
+            ct.refuse(f"has a {name} axis that does not advance by ct.resolution.{name}; resample it to an even grid")
+    if len(ct["cubeHU"].items()) > 1:
+        assume("ct has several phases. Only the first is used and written.")
+    if "stf" in variables:
+        log.warning("%s is not followed: the spots are placed anew, with no range shifter.", variables["stf"])
+    for sentence in read_assumptions(ct):
+        assume(sentence)
+    planning = Planning()
+    if "pln" in variables:
+        planning = read_planning(variables["pln"], image.grid)
+        warn_of_what_is_not_followed(variables["pln"])
+    planning = overridden(planning, settings)
+    fractions = planning.fractions or 1
+    is_replaced = settings is not None and settings.replaces_objectives
+    try:
+        structures = read_structures(
+            cst, image.grid, fractions=None if is_replaced else fractions, is_version_2=planning.is_version_2
+        )
+    except InputError as error:
+        if is_replaced or not is_from_pyradplan(ct):
+            raise
+        raise InputError(
+            f"{error}. pyRadPlan exports some objectives in a form of its own; give them with {spell('objectives')}"
+        ) from None
+    if is_from_pyradplan(ct) and any(structure.is_optimised for structure in structures):
+        log.warning("%s comes from pyRadPlan, but its objectives and priorities are read by matRad's rules.", path)
+    if settings is not None:
+        from mmu_bridge.settings.objectives import apply_objectives
+
+        with located(objectives):
+            structures = apply_objectives(settings, structures, fractions, image.grid)
+    return Anatomy(
+        image,
+        kept_fields(ct),
+        read_study(ct).patient_position,
+        structures,
+        tuple(Runs.of(structure.voxels) for structure in structures),
+        planning,
+        [row[4].value for row in cst.rows()],
+        read_stopping_powers(ct),
+    )

@@ -1,0 +1,1 @@
+"""The MAT file format, with nothing of matRad."""

@@ -1,0 +1,32 @@
+"""The values of the options that offer a choice."""
+
+from enum import StrEnum
+from typing import Self
+
+
+class Method(StrEnum):
+    """Each is a module of that name in solve/methods, with the options that it alone or with some others takes."""
+
+    takes: tuple[str, ...]
+
+    def __new__(cls, name: str, *takes: str) -> Self:
+        method = str.__new__(cls, name)
+        method._value_, method.takes = name, takes
+        return method
+
+    GRADUATED = "graduated", "effort", "guard"
+    SCD = "scd", "rounds", "steps", "momentum"
+    ADMM = "admm"
+    ROUNDING = "rounding", "effort"
+    SPOT_REDUCTION = "spot-reduction", "effort"
+
+
+class Effort(StrEnum):
+    FAST = "fast"
+    NORMAL = "normal"
+    BEST = "best"
+
+
+class MaskFormat(StrEnum):
+    NIFTI = "nifti"
+    NRRD = "nrrd"

@@ -1,0 +1,139 @@
+"""The options from a case to a written plan."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.options.choices import Effort, Method
+from mmu_bridge.options.common import ChoosingDicom, Goals, OnMachine, Replacing
+from mmu_bridge.options.spec import Group, Kind, PathLike, option
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+_PAPERS = {"rounds": 20, "steps": 200, "momentum": 0.95}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading(ChoosingDicom, OnMachine, Goals):
+    dicom: PathLike | None = option(None, Kind.PATH, "Take the CT and the structures from this DICOM folder.", "DIR")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limiting(Group):
+    min_weight: "ArrayLike | None" = option(
+        None,
+        Kind.PER_SPOT,
+        "The minimum in 1e6 protons per fraction: one value, one per energy layer or one per spot. "
+        "The default limits are the machine's, else the dij's.",
+        "G",
+    )
+    min_mu: "ArrayLike | None" = option(None, Kind.PER_SPOT, "The minimum in MU instead.", "MU")
+    max_weight: "ArrayLike | None" = option(None, Kind.PER_SPOT, "The maximum, given like the minimum.", "G")
+    max_mu: "ArrayLike | None" = option(None, Kind.PER_SPOT, "The maximum in MU instead.", "MU")
+
+    @property
+    def has_minimum(self) -> bool:
+        return not (self.min_weight is None and self.min_mu is None)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Searching(Group):
+    effort: Effort = option(Effort.NORMAL, Kind.CHOICE, "More time gives a better plan.", choices=Effort)
+    seed: int = option(0, Kind.WHOLE, "The same seed gives the same plan.", "N", within=(0, 2**53))
+    guard: bool = option(
+        True, Kind.FLAG, "Keep every voxel near or under 110 % of the prescription, unless a goal allows more there."
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solving(Searching):
+    method: Method = option(Method.GRADUATED, Kind.CHOICE, "All but the default are the paper's.", choices=Method)
+    start: "ArrayLike | PathLike | None" = option(None, Kind.WEIGHTS, "Weights to start from.", "FILE.mat")
+    normalize: str | None = option(
+        None, Kind.TEXT, "Bring this figure of the target, such as D95, to the prescription.", "D95"
+    )
+    rounds: int | None = option(None, Kind.WHOLE, "scd: rounds (20).", "K", within=(1, 10**6))
+    steps: int | None = option(None, Kind.WHOLE, "scd: gradient steps in a round (200).", "N", within=(0, 10**6))
+    momentum: float | None = option(None, Kind.NUMBER, "scd: their momentum (0.95).", "M", within=(0, 1))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.changed():
+            owners = [method for method in Method if name in method.takes]
+            if owners and self.method not in owners and name != "guard":  # no method has a guard that it was denied
+                raise InputError(
+                    f"the method {self.method} has no {name} to choose; leave out options that belong to the "
+                    f"method {' or '.join(owners)}",
+                    option=name,
+                )
+        if self.momentum == 1:
+            raise InputError("the momentum must be under 1", option="momentum")
+        _ = self.normalized_volume
+
+    @property
+    def normalized_volume(self) -> float | None:
+        """The volume in percent that 'D95' or 'D95%' names; None for 'Dmean'."""
+        figure = "dmean" if self.normalize is None else str(self.normalize).strip().lower()
+        match = re.fullmatch(r"d(?:mean|(\d+(?:\.\d+)?)%?)", figure, re.ASCII)
+        if match is None or (match[1] and not 0 < float(match[1]) <= 100):
+            raise InputError(
+                f"cannot normalise to '{self.normalize}'; use Dmean, or D and a volume in percent, such as D95",
+                option="normalize",
+            )
+        return float(match[1]) if match[1] else None
+
+    @property
+    def is_guarded(self) -> bool:
+        return bool(self.guard) and "guard" in self.method.takes
+
+    def settings(self) -> dict[str, str | int | float | bool]:
+        """What a result records about how it was made: what the method takes, and what else was asked for."""
+        plain: dict[Kind, Any] = {Kind.WHOLE: int, Kind.NUMBER: float, Kind.FLAG: bool, Kind.WEIGHTS: lambda _: "given"}
+        names = ["method", "seed", *(name for name in self.method.takes if name != "guard"), *self.changed()]
+        values = {name: _PAPERS[name] if getattr(self, name) is None else getattr(self, name) for name in names}
+        return {name: plain.get(self.options()[name].kind, str)(value) for name, value in values.items()}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Exporting(Replacing):
+    template: PathLike | None = option(
+        None, Kind.PATH, "Take the machine's identity and devices from this ion plan of your clinic.", "PLAN.dcm"
+    )
+    physical_dose: bool = option(False, Kind.FLAG, "Leave the RBE out of the DICOM doses.")
+    beam_doses: bool = option(False, Kind.FLAG, "Also write an RT Dose for each beam.")
+    with_ct: bool = option(False, Kind.FLAG, "Also write the CT and the structures as DICOM, for a phantom.")
+    report: bool = option(True, Kind.FLAG, "Write report.html.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sweeping(Replacing, Searching, OnMachine, Goals):
+    min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 protons per fraction.", "5,30,100")
+    min_mu: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in MU instead.", "1,2,4")
+    methods: tuple[Method, ...] = option(
+        (Method.GRADUATED,), Kind.CHOICES, "The methods to try.", "NAME,...", choices=Method, flag="method"
+    )
+    tolerance: float | None = option(
+        None,
+        Kind.SHARE,
+        "Name the largest minimum whose objective is at most this share above the plan with none.",
+        "5%",
+        within=(0, 1e6),
+    )
+    scheduler: str | None = option(None, Kind.TEXT, "Run on this Dask scheduler's workers.", "ADDRESS")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Verifying(OnMachine):
+    min_mu: float | None = option(None, Kind.NUMBER, "The minimum for one painting of a spot.", "MU", within=(0, 1e30))
+    max_mu: float | None = option(None, Kind.NUMBER, "The maximum.", "MU", within=(0, math.inf))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_mu is None and self.machine is None:
+            raise InputError(f"give {spell('min_mu')} or {spell('machine')}, or a minimum of 0 for none")
+        if self.max_mu is not None and self.max_mu < (self.min_mu or 0):
+            raise InputError("the minimum MU must not be above the maximum", option="min_mu")

@@ -1,0 +1,127 @@
+"""What an option is, and how a group of them checks its values."""
+
+import inspect
+import os
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from enum import Enum, StrEnum, auto
+from numbers import Integral, Real
+from typing import Any, Self, TypeVar
+
+from mmu_bridge.model.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Kind(Enum):
+    """Tells each front end how to read a value."""
+
+    FLAG = auto()
+    WHOLE = auto()
+    NUMBER = auto()
+    SHARE = auto()
+    """Typed in percent on the command line."""
+    NUMBERS = auto()
+    TRIALS = auto()
+    """Numbers to try one by one, which may be small enough for a decimal comma to mislead."""
+    PER_SPOT = auto()
+    """Numbers; on the command line one number, or a MAT-file of them."""
+    WEIGHTS = auto()
+    """Numbers, or a MAT-file of them."""
+    TEXT = auto()
+    ID = auto()
+    NAMES = auto()
+    PATH = auto()
+    CHOICE = auto()
+    CHOICES = auto()
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    kind: Kind
+    help: str
+    """For a flag that is on by default, a command, so that "Do not" can stand before it."""
+    metavar: str | None = None
+    within: tuple[float, float] | None = None
+    choices: type[StrEnum] | None = None
+    flag: str = ""
+    """The command line's name, where it is not the keyword's."""
+
+    def checked(self, name: str, value: Any) -> Any:
+        if value is None and self.default is None:
+            return None
+        if self.kind is Kind.CHOICE:
+            return self._choice(name, value)
+        if self.kind in (Kind.CHOICES, Kind.NAMES):
+            listed = (value,) if isinstance(value, str) else tuple(value or ())
+            return tuple(dict.fromkeys(self._choice(name, one) for one in listed)) if self.choices else listed
+        if self.within:
+            (low, high), is_whole = self.within, self.kind is Kind.WHOLE
+            if not (isinstance(value, Integral if is_whole else Real) and low <= float(value) <= high):
+                wanted = (
+                    f"a whole number from {low:,} to {high:,}" if is_whole else f"a number from {low:g} to {high:g}"
+                )
+                raise InputError(f"the {name.replace('_', ' ')} must be {wanted}, not {value}", option=name)
+        return value
+
+    def _choice(self, name: str, value: object) -> StrEnum:
+        assert self.choices is not None
+        if str(value).lower() not in list(self.choices):
+            what = (self.flag or name).replace("_", " ")
+            raise InputError(f"the {what} '{value}' is unknown; use {', '.join(self.choices)}", option=name)
+        return self.choices(str(value).lower())
+
+
+def option(default: Value, kind: Kind, help: str, metavar: str | None = None, **more: Any) -> Value:
+    """A field of a Group."""
+    return field(default=default, metadata={"option": Option(default, kind, help, metavar, **more)})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Group:
+    def __post_init__(self) -> None:
+        for name, known in self.options().items():
+            object.__setattr__(self, name, known.checked(name, getattr(self, name)))
+
+    @classmethod
+    def options(cls) -> dict[str, Option]:
+        return {each.name: each.metadata["option"] for each in fields(cls)}
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """From those of `given` that are its own, such as a public function's `locals()`."""
+        return cls(**{name: given[name] for name in cls.options() if name in given})
+
+    def changed(self) -> list[str]:
+        """The names of the options that are not at their default."""
+        return [name for name, known in self.options().items() if differs(getattr(self, name), known.default)]
+
+
+def differs(value: object, default: object) -> bool:
+    """Also for arrays, which are never a default."""
+    return value != default if isinstance(default, str | int | float | tuple) else value is not default
+
+
+def takes(*groups: type[Group]) -> Callable[[Function], Function]:
+    """Add the help of a public function's options to its docstring."""
+
+    def document(function: Function) -> Function:
+        known = {name: each for group in groups for name, each in group.options().items()}
+        lines = [
+            textwrap.fill(
+                f"{name}: {each.help}" + (f" From {', '.join(each.choices)}." if each.choices else ""),
+                100,
+                initial_indent=" " * 4,
+                subsequent_indent=" " * 8,
+            )
+            for name in inspect.signature(function).parameters
+            if (each := known.get(name))
+        ]
+        function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Keyword Args:", *lines])
+        return function
+
+    return document

@@ -1,0 +1,1 @@
+"""Staging, and writing a plan's files."""

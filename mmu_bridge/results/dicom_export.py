@@ -1,0 +1,122 @@
+"""From a Plan to DICOM files: checked before, and read back afterwards."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from mmu_bridge.dicom import iec
+from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
+from mmu_bridge.dicom.read.verification import STORAGE_ERROR, check_beams, count_between_steps
+from mmu_bridge.dicom.write.hardware import Hardware, choose_hardware
+from mmu_bridge.dicom.write.instance import save, with_uids
+from mmu_bridge.dicom.write.ion_plan import build_ion_plan
+from mmu_bridge.dicom.write.phantom import require_writable_ct, write_phantom
+from mmu_bridge.dicom.write.rt_dose import build_dose
+from mmu_bridge.dicom.write.template import read_template
+from mmu_bridge.model.arrays import Bools
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.fields import beyond_any_field
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.rays import check_rays
+from mmu_bridge.model.spelling import give_stf
+from mmu_bridge.model.study import Study
+from mmu_bridge.model.verdict import Undeliverable
+from mmu_bridge.options.planning import Exporting
+
+log = logging.getLogger(__name__)
+
+_NOTICEABLE_SHIFT_MM = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class DicomExport:
+    """All that can be settled, and refused, before the weights are known."""
+
+    hardware: Hardware
+    options: Exporting
+
+    @classmethod
+    def prepare(cls, case: Case, used: Bools | None, options: Exporting) -> "DicomExport":
+        """`used` marks the spots that the plan has; by default all that it may have."""
+        layout = case.spots.layout
+        if layout is None:
+            raise InputError(f"{case.name}: there is no stf, and a DICOM plan needs its beams and spots; {give_stf()}")
+        clinic = None if options.template is None else read_template(Path(options.template))
+        if used is None:
+            used = (case.spots.max_mu > 0) | (case.machine is None)
+        spots = np.flatnonzero(used)
+        with located(case.name):
+            for index in np.unique(layout.beam[spots]):
+                beam = layout.beams[index]
+                iec.to_machine_angles(beam.gantry_deg, beam.couch_deg, case.study.patient_position)
+            samples = check_rays(case, layout)
+            if options.with_ct:
+                require_writable_ct(case.ct)
+        hardware = choose_hardware(layout, spots, case.machine, clinic)
+        if distances := hardware.common.source_distances_mm:
+            shift = max((sample.shift_mm(distances) for sample in samples), default=0)
+            if shift > _NOTICEABLE_SHIFT_MM:
+                log.warning(
+                    "The machine's sources are %g and %g mm away, but the dose was computed for %g mm. That moves "
+                    "the dose of outer spots by about %.1f mm, which the reported dose does not show.",
+                    *distances,
+                    samples[0].beam.source_distance_mm,
+                    shift,
+                )
+        return cls(hardware, options)
+
+    def write_plan(self, plan: Plan, path: Path) -> None:
+        self._write_plan(plan, with_uids(plan.case.study), path)
+
+    def write_study(self, plan: Plan, folder: Path) -> None:
+        case, study = plan.case, with_uids(plan.case.study)
+        if self.options.with_ct:
+            ct = require_writable_ct(case.ct)
+            study = write_phantom(ct, case.structures, study, folder / "case_ct", folder / "case_structures.dcm")
+        ion_plan = self._write_plan(plan, study, folder / "plan.dcm")
+        rbe = 1.0 if self.options.physical_dose else case.rbe
+        scale = case.fractions * rbe / case.rbe
+        save(build_dose(plan.dose * scale, case.dose_grid, study, ion_plan, rbe=rbe), folder / "dose.dcm")
+        if self.options.beam_doses:
+            (folder / "beam_doses").mkdir()
+            for field in plan.fields:
+                weights = field.own(plan.weights) * scale
+                dose = build_dose(
+                    case.dose(weights), case.dose_grid, study, ion_plan, rbe=rbe, beam_number=field.number
+                )
+                save(dose, folder / "beam_doses" / f"beam_{field.number}.dcm")
+
+    def _write_plan(self, plan: Plan, study: Study, path: Path) -> Dataset:
+        layout = plan.case.spots.layout
+        assert layout is not None
+        if empty := sorted(set(range(len(layout.beams))) - set(layout.beam[plan.weights > 0].tolist())):
+            log.warning("The plan leaves out the beams without spots: %s.", ", ".join(str(i + 1) for i in empty))
+        if beyond := beyond_any_field(layout.x_mm[plan.weights > 0], layout.y_mm[plan.weights > 0]):
+            log.warning("%s.", beyond)
+        ion_plan = build_ion_plan(plan, study, self.hardware)
+        unchecked = path.with_name("unchecked.part")
+        save(ion_plan, unchecked)
+        if faults := _faults_read_back(plan, unchecked):
+            raise Undeliverable(f"the plan fails its check when read back, so nothing is written: {faults[0]}")
+        unchecked.rename(path)
+        return ion_plan
+
+
+def _faults_read_back(plan: Plan, path: Path) -> list[str]:
+    """What `verify` finds, and then each spot against its own MU and limits, the minimum with no tolerance."""
+    beams, inconsistencies = read_scanned_plan(path)
+    result = check_beams(beams, inconsistencies, machine=plan.case.machine)
+    if not result["passed"]:
+        return [*result["violations"], *inconsistencies]
+    read = np.concatenate([layer.metersets for beam in beams for layer in beam.layers])
+    spots = np.concatenate([field.spots for field in plan.fields])
+    low, high = (plan.case.spots.to_mu(limit)[spots] for limit in (plan.limits.min_weight, plan.limits.max_weight))
+    if read.size != spots.size or not np.allclose(read, plan.mu[spots], rtol=STORAGE_ERROR, atol=1e-30):
+        return ["its spots do not have the MU that were meant"]
+    if ((read < low) | (read > high * (1 + STORAGE_ERROR))).any():
+        return ["a spot is outside its limits"]
+    return ["its MU are not rounded to the resolution"] if count_between_steps(read, plan.limits.mu_step) else []

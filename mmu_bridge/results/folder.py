@@ -1,0 +1,68 @@
+"""The folder of a plan's files."""
+
+import json
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mmu_bridge.analysis.spot_table import write_spot_table
+from mmu_bridge.analysis.summary import summarize
+from mmu_bridge.matrad.weights import write_weights_file
+from mmu_bridge.model.arrays import Bools
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.spelling import give_stf
+from mmu_bridge.model.verdict import require_deliverable
+from mmu_bridge.options.planning import Exporting
+from mmu_bridge.options.spec import PathLike
+from mmu_bridge.results.staging import check_destination, staged_folder
+
+if TYPE_CHECKING:
+    from mmu_bridge.results.dicom_export import DicomExport
+
+log = logging.getLogger(__name__)
+
+RESULT_NAMES = (
+    *("weights.mat", "spots.csv", "summary.json", "report.html"),
+    *("case_ct", "case_structures.dcm", "beam_doses", "dose.dcm", "plan.dcm"),
+)
+
+
+class ResultFolder:
+    """It refuses what it can as soon as it can: the place when it is made, and the case when it is prepared."""
+
+    def __init__(self, path: PathLike, options: Exporting) -> None:
+        check_destination(path, RESULT_NAMES, force=options.force)
+        self._path, self._options, self._is_prepared = path, options, False
+        self._dicom: DicomExport | None = None
+
+    def prepare(self, case: Case, used: Bools | None = None) -> None:
+        options, self._is_prepared = self._options, True
+        if case.spots.layout is None and not (options.template or options.beam_doses or options.with_ct):
+            log.warning(
+                "There is no stf, so plan.dcm and dose.dcm, which refers to it, are not written; %s.", give_stf()
+            )
+            return
+        from mmu_bridge.results.dicom_export import DicomExport
+
+        self._dicom = DicomExport.prepare(case, used, options)
+
+    def write(self, plan: Plan) -> list[Path]:
+        require_deliverable(plan)
+        if not self._is_prepared:
+            self.prepare(plan.case, plan.weights > 0)
+        with staged_folder(self._path, RESULT_NAMES, force=self._options.force) as scratch:
+            write_weights_file(plan, scratch / "weights.mat")
+            write_spot_table(plan, scratch / "spots.csv")
+            write_json(summarize(plan), scratch / "summary.json")
+            if self._options.report:
+                from mmu_bridge.analysis.report import write_report_page
+
+                write_report_page({"Plan": plan}, scratch / "report.html")
+            if self._dicom is not None:
+                self._dicom.write_study(plan, scratch)
+            return [Path(self._path, path.name) for path in sorted(scratch.iterdir())]
+
+
+def write_json(data: object, path: Path) -> None:
+    path.write_text(json.dumps(data, indent=2) + "\n", encoding="utf-8")

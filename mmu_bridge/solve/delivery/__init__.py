@@ -1,0 +1,1 @@
+"""What a machine adds to the minimum of a spot."""

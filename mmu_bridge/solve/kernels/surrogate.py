@@ -1,0 +1,129 @@
+"""A convex stand-in for the objective near the present dose, in a form that the kernels evaluate row by row.
+
+Its derivative with respect to a row's dose d, the row's *pull*, is
+
+    offset + slope * d + bend_1 * max(d - knee_1, 0) + bend_2 * max(d - knee_2, 0)
+
+This is exact for a voxel with up to two one-sided terms. Of more, the two nearest its dose stay exact, and the
+others stay on or off as they are now.
+"""
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.solve.kernels.compiled import inlined, kernel
+from mmu_bridge.solve.kernels.lanes import WIDTH, aligned_zeros, load, store, where_positive
+from mmu_bridge.solve.kernels.tiles import Singles, Tiles
+
+OFFSET, SLOPE, KNEE_1, BEND_1, KNEE_2, BEND_2 = range(6)
+FIELDS = 6
+
+
+class Surrogate:
+    def __init__(self, tile_count: int, figure_tiles: int) -> None:
+        self._figure_tiles = figure_tiles
+        self.table: Singles = aligned_zeros((tile_count, FIELDS, WIDTH), np.float32)
+        self.dose: Singles = aligned_zeros((tile_count * WIDTH,), np.float32)
+        """Where it was set up."""
+
+    def reset(self, dose: Singles) -> None:
+        self.table.fill(0)
+        self.dose = dose
+
+    def add_square(self, rows: Ints, weight: float | Floats, aim: float | Floats, side: int = 0) -> None:
+        """Add weight * (d - aim)^2: only above `aim` if `side` is 1, only below it if -1."""
+        _add_square(self.table, self.dose, rows, _per_row(weight), _per_row(aim), side)
+
+    def add_linear(self, row: int, pull: float) -> None:
+        self.table[row // WIDTH, OFFSET, row % WIDTH] += pull
+
+    def freeze_knees(self) -> None:
+        """Keep every one-sided term on or off as it is now, which leaves a least-squares problem."""
+        dose = self.dose.reshape(-1, WIDTH)
+        for knee, bend in ((KNEE_1, BEND_1), (KNEE_2, BEND_2)):
+            active = self.table[:, bend] * (dose > self.table[:, knee])
+            self.table[:, SLOPE] += active
+            self.table[:, OFFSET] -= active * self.table[:, knee]
+            self.table[:, bend] = 0
+
+    def pull_and_stiffness(self, margin_gy: float) -> tuple[Singles, Singles]:
+        """Each row's first derivative, and the largest second one within `margin_gy` of its dose."""
+        pull, stiffness = (aligned_zeros(self.dose.shape, np.float32) for _ in range(2))
+        _differentiate(self.table, self.dose, np.float32(margin_gy), pull, stiffness)
+        # A figure's row is not in Gy, so its knees always count.
+        _differentiate(self.table[: self._figure_tiles], self.dose, np.float32(np.inf), pull, stiffness)
+        return pull, stiffness
+
+    def entries(self) -> Tiles:
+        """For each tile, the first of its run of equal table entries. Sharing them keeps the table in the cache."""
+        entry_of_tile = np.empty(len(self.table), np.int32)
+        _share_entries(self.table.reshape(len(self.table), -1), entry_of_tile)
+        return entry_of_tile
+
+
+def _per_row(values: float | Floats) -> Floats:
+    return np.array(values, dtype=np.float64, ndmin=1)
+
+
+@inlined
+def derivatives_of_tile(table: Singles, entry: int, dose: Singles) -> tuple[Singles, Singles]:
+    """The pull and its slope. Takes and gives vectors of lanes."""
+    first = entry * FIELDS
+    past_1, past_2 = dose - load(table, first + KNEE_1), dose - load(table, first + KNEE_2)
+    bend_1 = where_positive(past_1, load(table, first + BEND_1))
+    bend_2 = where_positive(past_2, load(table, first + BEND_2))
+    slope = load(table, first + SLOPE)
+    return load(table, first + OFFSET) + slope * dose + bend_1 * past_1 + bend_2 * past_2, slope + bend_1 + bend_2
+
+
+@kernel
+def _add_square(table: Singles, dose: Singles, rows: Ints, weights: Floats, aims: Floats, side: int) -> None:
+    for index, row in enumerate(rows):
+        tile, lane = row >> 4, row & 15
+        bend = np.float32(2 * weights[index if weights.size > 1 else 0])
+        knee = np.float32(aims[index if aims.size > 1 else 0])
+        if bend == 0:
+            continue
+        if side <= 0:  # a square below the knee is the whole square less the part above it
+            table[tile, SLOPE, lane] += bend
+            table[tile, OFFSET, lane] -= bend * knee
+            bend = -bend
+        if side == 0:
+            continue
+        for knee_field in (KNEE_1, KNEE_2):
+            held_knee, held_bend = table[tile, knee_field, lane], table[tile, knee_field + 1, lane]
+            if held_bend == 0 or held_knee == knee:
+                table[tile, knee_field, lane], table[tile, knee_field + 1, lane] = knee, held_bend + bend
+                bend = np.float32(0)
+                break
+            if abs(knee - dose[row]) < abs(held_knee - dose[row]):
+                table[tile, knee_field, lane], table[tile, knee_field + 1, lane] = knee, bend
+                knee, bend = held_knee, held_bend
+        if dose[row] > knee:
+            table[tile, SLOPE, lane] += bend
+            table[tile, OFFSET, lane] -= bend * knee
+
+
+@kernel
+def _differentiate(table: Singles, dose: Singles, margin: np.float32, pull: Singles, stiffness: Singles) -> None:
+    zero = np.float32(0)
+    for tile in range(table.shape[0]):
+        store(pull, tile, derivatives_of_tile(table, tile, load(dose, tile))[0])
+        for lane in range(WIDTH):
+            here, stiff = dose[tile * WIDTH + lane], table[tile, SLOPE, lane]
+            for knee_field in (KNEE_1, KNEE_2):
+                bend = table[tile, knee_field + 1, lane]
+                reach = here + margin if bend > 0 else here - margin
+                stiff += bend if reach > table[tile, knee_field, lane] else zero
+            stiffness[tile * WIDTH + lane] = max(stiff, zero)
+
+
+@kernel
+def _share_entries(table: Singles, entry_of_tile: Tiles) -> None:
+    entry = 0
+    for tile in range(table.shape[0]):
+        differences = 0
+        for index in range(FIELDS * WIDTH):
+            differences += table[tile, index] != table[entry, index]
+        entry = tile if differences else entry
+        entry_of_tile[tile] = entry

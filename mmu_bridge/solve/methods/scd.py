@@ -1,0 +1,113 @@
+"""The paper's algorithm: Cai, Chen, Fan and Gao, Phys Med Biol 67 (2022), section 2.4."""
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.options.planning import Solving
+from mmu_bridge.solve.descent import Descent
+from mmu_bridge.solve.kernels.compiled import PARTS, in_parallel, kernel, parts
+from mmu_bridge.solve.kernels.lanes import aligned_zeros, load, spread, store, total
+from mmu_bridge.solve.kernels.surrogate import derivatives_of_tile
+from mmu_bridge.solve.kernels.sweep import Bounds, Columns, Rows
+from mmu_bridge.solve.kernels.tiles import Singles, add_blocks, add_dose, prefetch_block
+
+STARTS_EMPTY = True
+_POWER_ITERATIONS = 8
+_BLOCKS_WORTH_THREADS = 50_000
+
+
+def solve(descent: Descent, options: Solving) -> None:
+    """The objective can rise between rounds, as the active voxels change; `descent` keeps the best iterate."""
+    settings = options.settings()
+    rounds, steps, momentum = int(settings["rounds"]), int(settings["steps"]), float(settings["momentum"])
+    for round_number in range(1, rounds + 1):
+        fix_active_voxels(descent)
+        descent.sweep(descent.all_spots, [(1.0, 0.0)])
+        in_use = np.flatnonzero(descent.weights)
+        if steps and (largest := _largest_curvature(descent, in_use)) > 0:
+            _projected_gradient(descent, in_use, 1 / largest, momentum, steps)
+        descent.refresh(round_number / rounds)
+
+
+def fix_active_voxels(descent: Descent) -> None:
+    """Hold the set of penalised voxels, which leaves ||Ax - b||^2. Each column's head is then its column of A."""
+    descent.problem.surrogate.freeze_knees()
+    descent.differentiate(0.0)
+    descent.survey(descent.all_spots, 0.0)
+
+
+def _largest_curvature(descent: Descent, spots: Ints) -> float:
+    """The Hessian's largest eigenvalue on these spots, by power iteration. Its inverse is the step 1 / ||A||^2."""
+    direction, largest = np.zeros(descent.weights.size), 0.0
+    direction[spots] = 1
+    for _ in range(_POWER_ITERATIONS):
+        dose = aligned_zeros(descent.rows.dose.shape, np.float32)
+        add_dose(*descent.columns[:5], spots, direction, dose)
+        dose *= descent.stiffness
+        image = descent.problem.matrix.transposed(dose, spots)
+        if not image.any():
+            return 0.0
+        largest = float(np.sqrt(np.square(image).sum() / np.square(direction).sum()))
+        direction[spots] = image / image.max()
+    return largest
+
+
+def _projected_gradient(descent: Descent, spots: Ints, step_size: float, momentum: float, steps: int) -> None:
+    """The paper's Eq. 26 and 27. All spots step from the same dose, so the parts can step at the same time."""
+    columns, rows = descent.columns, descent.rows
+    pull = aligned_zeros(rows.dose.shape, np.float32)
+    changes = aligned_zeros((PARTS, rows.dose.size), np.float32)
+    velocity = np.zeros(descent.weights.size)
+    shares = [(spots[part], change) for part, change in zip(parts(spots.size), changes, strict=True)]
+
+    def step(share: tuple[Ints, Singles]) -> None:
+        _step(columns, descent.bounds, pull, step_size, momentum, *share, velocity, descent.weights)
+
+    is_large = (columns.ends[spots] - columns.starts[spots]).sum() > _BLOCKS_WORTH_THREADS
+    for _ in range(steps):
+        _gather(rows, descent.live_tiles, changes, pull)
+        if is_large:
+            in_parallel(step, shares)
+        else:
+            for share in shares:
+                step(share)
+
+
+@kernel
+def _gather(rows: Rows, live_tiles: Ints, changes: Singles, pull: Singles) -> None:
+    """Move the parts' changes into the dose, and find its pull."""
+    table, entries, dose = rows
+    for tile in live_tiles:
+        now = load(dose, tile)
+        for part in range(changes.shape[0]):
+            now = now + load(changes, part * entries.size + tile)
+            store(changes, part * entries.size + tile, spread(0.0))
+        store(dose, tile, now)
+        store(pull, tile, derivatives_of_tile(table, entries[tile], now)[0])
+
+
+@kernel
+def _step(
+    columns: Columns,
+    bounds: Bounds,
+    pull: Singles,
+    step_size: float,
+    momentum: float,
+    spots: Ints,
+    change: Singles,
+    velocity: Floats,
+    weights: Floats,
+) -> None:
+    starts, tiles, counts, unit_gy, ends, tail_gradient, _ = columns
+    for index, spot in enumerate(spots):
+        first, last = np.uint64(starts[spot]), np.uint64(ends[spot])
+        ahead = starts[spots[min(index + 1, spots.size - 1)]] - starts[spot]
+        sums = spread(0.0)
+        for block in range(first, last):
+            prefetch_block(tiles, counts, np.int64(block) + ahead)
+            sums = sums + load(counts, block) * load(pull, tiles[block])
+        velocity[spot] = total(sums) * unit_gy[spot] + tail_gradient[spot] + momentum * velocity[spot]
+        stepped = min(max(weights[spot] - step_size * velocity[spot], bounds.low[spot]), bounds.high[spot])
+        if stepped != weights[spot]:
+            add_blocks(tiles, counts, first, last, (stepped - weights[spot]) * unit_gy[spot], change)
+            weights[spot] = stepped

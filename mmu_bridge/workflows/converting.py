@@ -1,0 +1,41 @@
+"""From a DICOM folder to a matRad case."""
+
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+
+from mmu_bridge.dicom.write import masks as images
+from mmu_bridge.intake.dicom_case import read_anatomy
+from mmu_bridge.matrad.case_writer import PROTON_RBE, pln_variable
+from mmu_bridge.matrad.ct import with_assumptions
+from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
+from mmu_bridge.model.assumptions import recorded_assumptions
+from mmu_bridge.model.structure import StructureKind
+from mmu_bridge.options.anatomy import Converting, Importing
+from mmu_bridge.results.staging import check_destination, check_file_destination, staged_file, staged_folder
+
+log = logging.getLogger(__name__)
+
+
+def convert(folder: Path, out: Path, importing: Importing, options: Converting) -> list[Path]:
+    masks, mask_format, force = options.masks, options.mask_format, options.force
+    check_file_destination(out, force=force)
+    if masks is not None:
+        check_destination(masks, images.file_names([], mask_format), force=force)
+    with recorded_assumptions() as assumed:
+        anatomy = read_anatomy(folder, importing)
+        if anatomy.structures and not any(s.kind is StructureKind.EXTERNAL for s in anatomy.structures):
+            log.warning("No structure is EXTERNAL. matRad takes all that lies outside the structures for air.")
+    variables, planning = anatomy.variables(), anatomy.planning
+    variables["ct"] = with_assumptions(variables["ct"], assumed)
+    if planning.angles_deg is not None or planning.fractions or planning.rbe:
+        variables["pln"] = pln_variable(planning.aims, planning.fractions, planning.rbe or PROTON_RBE)
+    written = [out]
+    with ExitStack() as stages:
+        write_matfile(stages.enter_context(staged_file(out, force=force)), variables)
+        if masks is not None:
+            names = images.file_names([structure.name for structure in anatomy.structures], mask_format)
+            scratch = stages.enter_context(staged_folder(masks, names, force=force))
+            images.write_images(anatomy.ct, anatomy.voxels, [scratch / name for name in names])
+            written += [Path(masks, name) for name in names]
+    return written

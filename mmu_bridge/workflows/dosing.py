@@ -1,0 +1,158 @@
+"""From a CT with structures to a case with spots and their dose, without MATLAB."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmu_bridge.dicom.iec import to_patient_angles
+from mmu_bridge.dicom.read.parsing import is_dicom_path
+from mmu_bridge.dicom.read.series import bounds_mm
+from mmu_bridge.intake.anatomy import Anatomy, voxel_size
+from mmu_bridge.intake.dicom_case import read_anatomy
+from mmu_bridge.intake.workspace_anatomy import read_workspace_anatomy
+from mmu_bridge.matrad import case_writer
+from mmu_bridge.matrad.ct import with_assumptions
+from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, stf_variable
+from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
+from mmu_bridge.model.aim import Aim, aims_of
+from mmu_bridge.model.arrays import Bools, Floats
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.runs import mask_of
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.structure import StructureKind
+from mmu_bridge.options.anatomy import Dosing, Importing
+from mmu_bridge.pencil_beam.engine import compute_influence, require_engine
+from mmu_bridge.results.staging import check_file_destination, staged_file
+
+log = logging.getLogger(__name__)
+
+MAX_BEAMS = 720
+_TISSUE_HU = -500
+
+
+def write_dose_case(
+    source: Path, out: Path, importing: Importing, options: Dosing, progress: Callable[[float], None] | None
+) -> Path:
+    require_engine()
+    check_file_destination(out, force=options.force)
+    with recorded_assumptions() as assumed:
+        if is_dicom_path(source):
+            anatomy = read_anatomy(source, importing)
+        elif others := [name for name in importing.changed() if name != "objectives"]:
+            raise InputError("this option applies only to a DICOM folder; drop it", option=others[0])
+        else:
+            anatomy = read_workspace_anatomy(source, importing.objectives)
+        planning, ct = anatomy.planning, anatomy.ct
+        if planning.fractions is None:
+            log.warning("No number of fractions is known. To optimise the case, set fractions in an objectives file.")
+        spot_spacing = options.spot_spacing or planning.spot_spacing_mm or case_writer.SPOT_SPACING_MM
+        options = replace(options, spot_spacing=spot_spacing)  # which checks pln's too
+        resolution = planning.dose_resolution_mm or case_writer.DOSE_RESOLUTION_MM
+        resolution_mm = voxel_size(
+            resolution if options.dose_resolution is None else options.dose_resolution, "dose_resolution"
+        )
+        dose_grid = default_dose_grid(ct.grid, resolution_mm)
+        with located(source):
+            if min(*ct.grid.shape, *dose_grid.shape) < 2:
+                raise InputError(
+                    "the CT or its dose grid is only one voxel thick; use the whole CT, or a finer dose grid"
+                )
+            target, patient = _target(anatomy), _patient(anatomy)
+            aims = _aims(anatomy, target, options)
+            curve = "" if anatomy.stopping_powers is not None else ", with matRad's default CT curve"
+            assume(f"The dose is that of a generic proton beam{curve}.")
+            layout, influence = compute_influence(
+                ct,
+                target,
+                patient,
+                aims,
+                dose_grid,
+                spot_spacing_mm=spot_spacing,
+                stopping_powers=anatomy.stopping_powers,
+                progress=progress,
+            )
+    rbe = planning.rbe or case_writer.PROTON_RBE
+    pln = case_writer.pln_variable(
+        aims, planning.fractions, rbe, spot_spacing_mm=spot_spacing, dose_resolution_mm=dose_grid.spacing_mm
+    )
+    if patient.all():
+        pln["propDoseCalc"]["ignoreOutsideDensities"] = 0
+    variables = anatomy.variables() | {
+        "pln": pln,
+        "stf": stf_variable(layout, spot_spacing),
+        "dij": with_assumptions(dij_variable(influence, layout, ct.grid, dose_grid, rbe), assumed),
+    }
+    with staged_file(out, force=options.force) as scratch:
+        write_matfile(scratch, variables)
+    return out
+
+
+def _target(anatomy: Anatomy) -> Bools:
+    """As in matRad: the targets that have objectives, or all of them if none has."""
+    pairs = zip(anatomy.structures, anatomy.voxels, strict=True)
+    targets = [(structure, runs) for structure, runs in pairs if structure.kind is StructureKind.TARGET and runs.count]
+    if not targets:
+        raise InputError(
+            "no structure is a TARGET with voxels, so there is nowhere to put spots; "
+            'give one type = "TARGET" under [structures] in an objectives file'
+        )
+    optimised = [runs for structure, runs in targets if structure.is_optimised]
+    if not optimised and len(targets) > 1:
+        log.warning("No target has objectives, so spots cover all of %s.", ", ".join(f"'{s.name}'" for s, _ in targets))
+    return mask_of(optimised or [runs for _, runs in targets], anatomy.ct.grid)
+
+
+def _patient(anatomy: Anatomy) -> Bools:
+    """As in matRad, all the structures together; but the whole CT if they evidently lack a body outline."""
+    inside = mask_of(anatomy.voxels, anatomy.ct.grid)
+    tissue = anatomy.ct.hu > _TISSUE_HU
+    has_outline = any(structure.kind is StructureKind.EXTERNAL for structure in anatomy.structures)
+    if not has_outline and np.count_nonzero(tissue & inside) < 0.9 * np.count_nonzero(tissue):
+        assume("No structure outlines the body, so the beams pass through all that is in the CT, the couch too.")
+        inside[:] = True
+    return inside
+
+
+def _aims(anatomy: Anatomy, target: Bools, options: Dosing) -> tuple[Aim, ...]:
+    gantry, couch, isocenter = options.gantry, options.couch, options.isocenter
+    angles, centres = anatomy.planning.angles_deg, anatomy.planning.isocenters_mm
+    if gantry is not None:
+        gantries, couches = _numbers("gantry angles", gantry), _numbers("couch angles", 0 if couch is None else couch)
+        if couches.size not in (1, gantries.size):
+            raise InputError(f"there are {gantries.size} gantry angles but {couches.size} couch angles; give one each")
+        pairs = zip(gantries, np.broadcast_to(couches, gantries.size), strict=True)
+        angles, centres = np.array([to_patient_angles(*pair, anatomy.patient_position) for pair in pairs]), None
+    elif angles is None or couch is not None:
+        raise InputError(f"the gantry angles are missing; give them, as in {spell('gantry', [0, 120, 240])}")
+    if len(angles) > MAX_BEAMS:
+        raise InputError(f"{len(angles):,} beams exceed the limit of {MAX_BEAMS}; use fewer")
+    grid = anatomy.ct.grid
+    if isocenter is not None:
+        centres = _numbers("isocentre", isocenter)[None]
+        if centres.size != 3:
+            raise InputError("the isocentre needs three coordinates: x, y and z in mm")
+    elif centres is None:
+        counts = (target.sum(axis=others) for others in ((0, 1), (0, 2), (1, 2)))
+        centres = np.array([[np.average(axis, weights=n) for axis, n in zip(grid.axes_mm, counts, strict=True)]])
+    low, high = bounds_mm(grid)
+    if not (np.isfinite(angles).all() and ((low <= centres) & (centres <= high)).all()):
+        raise InputError(
+            f"the angles must be finite and the isocentre inside the CT, which spans {low.round(1).tolist()} to "
+            f"{high.round(1).tolist()} mm; give {spell('gantry')} or {spell('isocenter')}"
+        )
+    return aims_of(angles, centres)
+
+
+def _numbers(what: str, given: ArrayLike) -> Floats:
+    try:
+        values = np.asarray(given, dtype=np.float64).reshape(-1)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.size == 0 or not np.isfinite(values).all():
+        raise InputError(f"the {what} must be finite numbers")
+    return values

@@ -1,0 +1,82 @@
+"""From a Case to a Plan, by our optimiser or from any other's weights."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmu_bridge.matrad.weights import read_recorded_minimum, read_weights
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.evaluation import asks_for_robustness
+from mmu_bridge.model.limits import resolve_limits
+from mmu_bridge.model.plan import Plan, require_weights
+from mmu_bridge.model.rounding import round_to_resolution
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.options.planning import Limiting, Solving
+from mmu_bridge.options.spec import PathLike
+
+log = logging.getLogger(__name__)
+
+
+def optimized_plan(
+    case: Case, limiting: Limiting, solving: Solving, progress: Callable[[float, float], None] | None = None
+) -> Plan:
+    started = time.perf_counter()
+    if not limiting.has_minimum and case.machine is None and not case.spots.min_mu.any():
+        raise InputError(
+            f"{case.name} has no minimum of its own (dij.minMU is 0); {_give_minimum()}, or a minimum of 0 for none"
+        )
+    limits = resolve_limits(case, **vars(limiting))
+    start = None if solving.start is None else _as_weights(case, solving.start)
+
+    from mmu_bridge.solve.driver import solve
+
+    weights, history = solve(case, limits, solving, start, progress)
+    weights = round_to_resolution(case.spots, limits, weights)
+    plan = Plan(case, weights, limits, solving.settings(), time.perf_counter() - started, history, solving.is_guarded)
+    if any(structure.constraints for structure in case.structures) and not plan.constraints_met:
+        log.warning("No plan was found that meets every hard constraint; this one comes closest.")
+    return plan
+
+
+def given_plan(case: Case, weights: ArrayLike | PathLike, limiting: Limiting) -> Plan:
+    values = _as_weights(case, weights)
+    # A plan would be reported as meeting constraints that were never looked at.
+    case.account_for_skipped(lambda structure: bool(structure.constraints), "its constraints cannot be checked")
+    if len(case.scenarios) == 1 and asks_for_robustness(case):
+        log.warning("%s has no error scenarios, so its robust goals are judged on the nominal dose alone.", case.name)
+    if isinstance(weights, str | os.PathLike) and not limiting.has_minimum:
+        limiting = replace(limiting, min_weight=read_recorded_minimum(Path(weights)))
+    limits = resolve_limits(case, **vars(limiting))
+    return Plan(case, round_to_resolution(case.spots, limits, values), limits)
+
+
+def plan_to_export(case: Case, weights: ArrayLike | PathLike, limiting: Limiting) -> Plan:
+    plan = given_plan(case, weights, limiting)
+    if not (plan.limits.min_weight.any() or limiting.has_minimum):
+        log.warning("No minimum is known, so none is checked; %s.", _give_minimum())
+    return plan
+
+
+def _give_minimum() -> str:
+    return f"give {spell('min_weight')}, {spell('min_mu')} or {spell('machine')}"
+
+
+def _as_weights(case: Case, weights: ArrayLike | PathLike) -> Floats:
+    if isinstance(weights, str | os.PathLike):
+        values = read_weights(Path(weights))
+        with located(os.fspath(weights)):
+            return _as_weights(case, values)
+    try:
+        values = np.asarray(weights, dtype=np.float64).flatten()
+    except (TypeError, ValueError):
+        raise InputError("the weights must be numbers, one per spot") from None
+    require_weights(case, values)
+    return values

@@ -1,0 +1,98 @@
+"""All of a sweep's runs on one case: what one process, or one worker of a cluster, does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mmu_bridge.analysis.summary import summarize
+from mmu_bridge.analysis.sweep_table import Row, figures_of, new_row
+from mmu_bridge.intake.case import case_from
+from mmu_bridge.matrad.weights import write_weights_file
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.options.choices import Method
+from mmu_bridge.options.planning import Limiting, Reading, Solving, Sweeping
+from mmu_bridge.results.folder import write_json
+from mmu_bridge.results.staging import check_destination, staged_folder
+from mmu_bridge.workflows.planning import optimized_plan
+from mmu_bridge.workflows.saved_runs import INPUTS, fingerprint, saved_summary
+
+_RUN_NAMES = ("weights.mat", "summary.json", INPUTS)
+
+
+@dataclass(frozen=True)
+class Run:
+    method: Method
+    minimum: float
+    unit: str
+    """'weight' or 'mu'."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}_{self.unit}_{self.minimum:.12g}"
+
+
+@dataclass(frozen=True)
+class CaseTask:
+    """Paths are absolute, so that they hold on any worker."""
+
+    name: str
+    file: Path
+    out: Path
+    runs: tuple[Run, ...]
+    options: Sweeping
+
+    def row(self, run: Run, **known: Any) -> Row:
+        return new_row(case=self.name, method=str(run.method), minimum=run.minimum, minimum_unit=run.unit, **known)
+
+    def failed(self, error: BaseException) -> list[Row]:
+        return [self.row(run, error=_reason(error)) for run in self.runs]
+
+
+def run_case(task: CaseTask, on_row: Callable[[Row], None] | None = None) -> list[Row]:
+    """Each run is kept on disk as it ends, so a second attempt goes on from there. A failure becomes its row."""
+
+    @cache
+    def case() -> Case | Exception:
+        try:
+            return case_from([task.file], Reading.among(vars(task.options)))
+        except Exception as error:  # kept, so that a bad file is read once and not for every run
+            return error
+
+    @cache
+    def inputs() -> dict[str, Any]:
+        return fingerprint(task.file, task.options)
+
+    rows = []
+    for run in task.runs:
+        folder = task.out / "runs" / task.name / run.name
+        try:
+            summary = saved_summary(folder, inputs(), task.options) or _solve(task, run, case(), folder, inputs())
+            weights = (folder / "weights.mat").relative_to(task.out).as_posix()
+            rows.append(task.row(run, weights=weights, **figures_of(summary)))
+        except Exception as error:  # one run, however it fails, must not stop a cohort
+            rows.append(task.row(run, error=_reason(error)))
+        if on_row:
+            on_row(rows[-1])
+    return rows
+
+
+def _reason(error: BaseException) -> str:
+    return " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
+
+
+def _solve(task: CaseTask, run: Run, case: Case | Exception, folder: Path, inputs: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(case, Exception):
+        raise case
+    check_destination(folder, _RUN_NAMES, force=True)
+    given = vars(task.options) | {"method": run.method}
+    if "effort" not in run.method.takes:
+        del given["effort"]
+    plan = optimized_plan(case, Limiting.among({f"min_{run.unit}": run.minimum}), Solving.among(given))
+    with staged_folder(folder, _RUN_NAMES, force=True) as scratch:
+        write_weights_file(plan, scratch / "weights.mat")
+        write_json(summarize(plan), scratch / "summary.json")
+        write_json(inputs, scratch / INPUTS)
+    return summarize(plan)

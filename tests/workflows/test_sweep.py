@@ -1,0 +1,204 @@
+import csv
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import scipy.io
+from plans import command, edited_matfile, write
+
+import mmu_bridge
+from mmu_bridge import InputError
+from mmu_bridge.analysis.sweep_table import COLUMNS, compare_with_reference, describe_choices, new_row
+from mmu_bridge.results.labels import label_files
+from mmu_bridge.workflows import sweep_task
+
+
+def table(folder):
+    with (folder / "sweep.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("runs/*/*/weights.mat")}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The names of the sweep's calls to read_case and optimize."""
+    made = []
+    for name, function in (("read_case", sweep_task.case_from), ("optimize", sweep_task.optimized_plan)):
+
+        def counted(*arguments, name=name, function=function, **options):
+            made.append(name)
+            return function(*arguments, **options)
+
+        monkeypatch.setattr(sweep_task, function.__name__, counted)
+    return made
+
+
+def test_the_command_goes_past_a_failed_case_and_keeps_names_as_text(phantom_file, tmp_path):
+    def rename_target(variables):
+        variables["cst"][0, 1] = "<b>=1+1"
+
+    good, bad = edited_matfile(phantom_file, tmp_path / "=sum.mat", rename_target), write(tmp_path / "bad.mat", "no")
+    out = tmp_path / "out"
+    options = ("--tolerance", "50%", "--machine", "varian-like", "--effort", "fast", "--method", "graduated,rounding")
+    done = command("sweep", bad, good, "--min-weight", "5,200", "--out", out, *options)
+    assert done.returncode == 1 and "graduated: the largest minimum within 50%" in done.stdout, done.stderr
+    rows = table(out)
+    assert len(rows) == 12 and all("not a MAT-file" in row["error"] for row in rows[:6])
+    case = mmu_bridge.read_case(good)
+    for row in rows[6:]:
+        weights = scipy.io.loadmat(out / row["weights"])["w"].ravel()
+        assert weights[weights > 0].min() >= float(row["minimum"])
+        assert float(row["objective"]) == pytest.approx(mmu_bridge.evaluate(case, weights).objective)
+        assert (row["case"], row["target"], row["error"]) == ("'=sum", "<b>=1+1", "")
+        assert float(row["delivery_time_s"]) > 0
+    allowed = 1.5 * min(float(row["objective"]) for row in rows[6:] if row["minimum"] == "0.0")
+    within = [row for row in rows[7:9] if float(row["objective"]) <= allowed]
+    assert [row for row in rows[6:9] if row["recommended"] == "true"] == within[-1:] != []
+    page = (out / "sweep.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;=1+1" in page and "<b>" not in page and page.count("<img") == 1
+
+
+def test_a_case_is_read_once_and_a_rerun_resumes(phantom_file, tmp_path, calls):
+    def interrupt(row):
+        if row["minimum"] == 30:
+            raise KeyboardInterrupt
+
+    options = {"min_weight": [5, 30, 60, 90], "effort": "fast"}
+    with pytest.raises(KeyboardInterrupt):
+        mmu_bridge.sweep(phantom_file, tmp_path, progress=interrupt, **options)
+    rows = mmu_bridge.sweep(phantom_file, tmp_path, **options)
+    assert calls == ["read_case", "optimize", "optimize"] * 2
+    assert mmu_bridge.sweep(phantom_file, tmp_path, **options) == rows and len(calls) == 6
+
+
+def test_runs_from_other_inputs_are_neither_reused_nor_replaced_unasked(phantom_file, tmp_path):
+    machine = write(tmp_path / "m.toml", 'format_version = 1\nname = "M"\nmin_mu = 1\nprotons_per_mu = "t.csv"')
+    out, options = tmp_path / "out", {"min_mu": [10], "effort": "fast", "machine": machine}
+    write(tmp_path / "t.csv", "50,2e6\n200,2e6")
+    (first,), earlier = mmu_bridge.sweep(phantom_file, out, **options), stamps(out)
+    write(tmp_path / "t.csv", "50,4e6\n200,4e6")
+    with pytest.raises(InputError, match="a run with another machine"):
+        mmu_bridge.sweep(phantom_file, out, **options)
+    assert stamps(out) == earlier
+    (second,) = mmu_bridge.sweep(phantom_file, out, force=True, **options)
+    assert second["total_mu"] == pytest.approx(first["total_mu"] / 2, rel=0.1)
+
+
+def test_the_largest_sound_minimum_within_the_tolerance_is_named():
+    results = [
+        ("a", 0, 10.2),
+        ("a", 5, 10.1),
+        ("a", 10, 10.6),
+        ("a", 20, 10.5),
+        ("a", 30, 10.4),
+        ("b", 0, 10),
+        ("b", 5, 11),
+    ]
+    rows = [
+        new_row(method=method, minimum=g, minimum_unit="mu", objective=value, deliverable=True, constraints_met=g != 30)
+        for method, g, value in results
+    ]
+    compare_with_reference(rows, 0.05)
+    assert [(row["minimum"], row["excess_percent"]) for row in rows if row["recommended"]] == [(20, pytest.approx(5))]
+    first, second = describe_choices(rows, 0.05)
+    assert first.endswith("is 20 MU.") and "none of the minimums" in second
+
+
+def test_cases_of_one_name_are_told_apart_by_their_folders():
+    labels = label_files(["p1/a/case.mat", "p2/a/case.mat", "p2/b/case.mat", "other.mat", "./other.mat"], "_")
+    assert list(labels.values()) == ["p1_a_case", "p2_a_case", "b_case", "other"]
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        (("--min-mu", "0,02"), "decimal points"),
+        (("--min-weight", "5", "--tolerance", "0.05"), "as in 5%"),
+        (("--min-weight", "5,-1"), "not negative"),
+        (("--min-weight", "5", "--method", "best"), "'best' is unknown"),
+        ((), "--min-weight or as --min-mu"),
+    ],
+)
+def test_bad_options_are_refused_at_once(phantom_file, options, reason, tmp_path):
+    failed = command("sweep", phantom_file, "--out", tmp_path / "out", *options)
+    assert failed.returncode == 2 and reason in failed.stderr and not list(tmp_path.iterdir())
+
+
+def test_the_manual_lists_every_column(phantom_file):
+    manual = (phantom_file.parents[1] / "docs" / "sweep.md").read_text(encoding="utf-8")
+    assert [name for name in COLUMNS if f"`{name}`" not in manual] == []
+
+
+@pytest.fixture
+def distributed():
+    if os.environ.get("CI"):
+        return __import__("distributed")
+    return pytest.importorskip("distributed", reason="the extra 'cluster' is not installed")
+
+
+def test_a_cluster_ends_the_sweep_though_a_worker_is_killed_midway(distributed, phantom_file, tmp_path):
+    cases = [shutil.copy(phantom_file, tmp_path / f"{name}.mat") for name in "ab"] + [write(tmp_path / "bad.mat", "no")]
+    out, options = tmp_path / "out", {"min_weight": list(range(10, 70, 10)), "effort": "fast"}
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+
+        def start_worker():
+            line = [
+                sys.executable,
+                "-m",
+                "distributed.cli.dask_worker",
+                cluster.scheduler_address,
+                "--host",
+                "127.0.0.1",
+            ]
+            flags = ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--local-directory", tmp_path / "dask"]
+            return subprocess.Popen([*line, *flags], stderr=subprocess.DEVNULL)
+
+        workers = [start_worker()]
+        with ThreadPoolExecutor() as pool:
+            try:
+                running = pool.submit(mmu_bridge.sweep, cases, out, scheduler=cluster.scheduler_address, **options)
+                deadline = time.monotonic() + 300
+                while not (before := stamps(out)) and not running.done() and time.monotonic() < deadline:
+                    time.sleep(0.005)
+                workers[0].kill()
+                workers[0].wait()
+                assert 0 < len(stamps(out)) < 12
+                workers.append(start_worker())
+                rows = running.result(timeout=300)
+            finally:
+                for worker in workers:
+                    worker.kill()
+                    worker.wait()
+                cluster.close()
+    assert before.items() <= stamps(out).items()
+    assert [bool(row["error"]) for row in rows] == [False] * 12 + [True] * 6
+    local = mmu_bridge.sweep(cases[0], tmp_path / "local", **options)
+    assert [row["objective"] for row in rows[:12]] == pytest.approx([row["objective"] for row in local] * 2)
+
+
+def test_a_scheduler_that_does_not_answer(distributed, phantom_file, tmp_path):
+    import dask
+
+    with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="no Dask scheduler answers"):
+            mmu_bridge.sweep(
+                phantom_file, tmp_path, min_weight=5, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+            )
+
+
+def test_the_effort_goes_to_the_methods_that_have_one(phantom_file, tmp_path):
+    rows = mmu_bridge.sweep(phantom_file, tmp_path, min_weight=30, methods=["graduated", "scd"], effort="fast")
+    assert [row["error"] for row in rows] == [None, None]
+    settings = scipy.io.loadmat(tmp_path / rows[0]["weights"], simplify_cells=True)["settings"]
+    assert settings["effort"] == "fast"
+    with pytest.raises(InputError, match="scd has no effort"):
+        mmu_bridge.sweep(phantom_file, tmp_path, min_weight=30, methods="scd", effort="fast")
