@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -41,7 +40,7 @@ def write_page(template: str, path: Path, **values: Any) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "span": _span}
+    environment.filters |= {"number": _number, "span": lambda ends, form=",.4g": describe_span(ends, form)}
     written = f"{datetime.now():%Y-%m-%d %H:%M}"
     page = environment.get_template(template).render(version=VERSION, written=written, **values)
     path.write_text(page, encoding="utf-8", errors="replace")
@@ -49,7 +48,3 @@ def write_page(template: str, path: Path, **values: Any) -> None:
 
 def _number(value: float | None, form: str = ",.2f") -> str:
     return _MISSING if value is None else format(value, form)
-
-
-def _span(ends: Sequence[float] | None, form: str = ",.4g") -> str:
-    return describe_span(ends, form) if ends else _MISSING

@@ -9,7 +9,6 @@ from typer import Option
 
 from mmu_bridge.cli.flags import CaseFiles, Json
 from mmu_bridge.cli.status import end_with
-from mmu_bridge.cli.tables import print_plan
 from mmu_bridge.options.common import Replacing
 from mmu_bridge.options.planning import Limiting, Reading
 
@@ -27,6 +26,7 @@ def evaluate(
 ) -> None:
     """Compute the objective of given weights, as matRad does, and check their limits."""
     from mmu_bridge.analysis.summary import summarize
+    from mmu_bridge.cli.plan_table import print_plan
     from mmu_bridge.intake.case import case_from
     from mmu_bridge.results.labels import label_files
     from mmu_bridge.results.staging import check_file_destination

@@ -8,7 +8,6 @@ from typer import Exit, Option
 
 from mmu_bridge.cli.flags import CaseFiles, Out
 from mmu_bridge.cli.status import CHECK_FAILED, end_with
-from mmu_bridge.cli.tables import print_written
 from mmu_bridge.options.planning import Exporting, Limiting, Reading
 
 
@@ -21,6 +20,7 @@ def export(
     exporting: Exporting,
 ) -> None:
     """Write the plan for weights from any optimiser, if they are deliverable."""
+    from mmu_bridge.cli.plan_table import print_written
     from mmu_bridge.intake.case import case_from
     from mmu_bridge.model.verdict import Undeliverable
     from mmu_bridge.results.folder import ResultFolder

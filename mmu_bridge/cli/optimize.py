@@ -3,7 +3,6 @@
 from mmu_bridge.cli.flags import CaseFiles, Out
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.status import end_with
-from mmu_bridge.cli.tables import print_written
 from mmu_bridge.options.planning import Exporting, Limiting, Reading, Solving
 
 
@@ -11,6 +10,7 @@ def optimize(
     files: CaseFiles, out: Out, limiting: Limiting, solving: Solving, reading: Reading, exporting: Exporting
 ) -> None:
     """Optimise spot weights under a minimum, and write the plan."""
+    from mmu_bridge.cli.plan_table import print_written
     from mmu_bridge.intake.case import case_from
     from mmu_bridge.results.folder import ResultFolder
     from mmu_bridge.workflows.planning import optimized_plan

@@ -1,13 +1,6 @@
-"""A plan's figures as short plain tables."""
+"""Plain tables."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
-
-from mmu_bridge.model.spelling import spell
-
-if TYPE_CHECKING:
-    from mmu_bridge.model.plan import Plan
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -16,55 +9,5 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True) if width).rstrip())
 
 
-def print_plan(plan: "Plan") -> None:
-    from mmu_bridge.analysis.goals import constraint_line, term_line
-    from mmu_bridge.analysis.summary import summarize
-    from mmu_bridge.model.verdict import faults, guard_note
-
-    summary, case = summarize(plan), plan.case
-    lines = [(term_line(plan, term), f"{term.value:.4g}") for term in plan.evaluation.terms]
-    lines += [(line := constraint_line(plan, result), line.verdict) for result in plan.evaluation.constraints]
-    whole = "Whole structure" if any(line.whole for line, _ in lines) else ""
-    cells = [(line.structure, line.wording, line.achieved, line.whole, value) for line, value in lines]
-    print_table([("Structure", "Objective", "Achieved", whole, "Value"), *cells])
-    print()
-    layers = "" if summary["layers_used"] is None else f", in {summary['layers_used']:,} layers"
-    machine = f"on {summary['machine']}" if summary["calibrated"] else "(uncalibrated)"
-    rows = [
-        ("Objective", f"{plan.objective:.6g}"),
-        ("Deliverable", "yes" if plan.deliverable else "NO"),
-        ("Spots", f"{summary['spots_used']:,} of {summary['spots']:,}{layers}"),
-        ("Weights", f"{_span(summary['weight_range'])} (minimum {_span(summary['min_weight_range'])})"),
-        ("MU per fraction", f"{summary['total_mu']:,.1f} {machine}"),
-    ]
-    if summary["calibrated"]:
-        rows.insert(4, ("MU of a spot", f"{_span(summary['mu_range'])} (minimum {_span(summary['min_mu_range'])})"))
-    share = f", {plan.dose.max() / case.prescription[1]:.0%} of the prescription" if case.prescription else ""
-    rows.insert(2, ("Maximum dose", f"{summary['max_dose_gy']:,.2f} {case.dose_unit}{share}"))
-    if summary["delivery_time"]:
-        rows.append(("Delivery", f"about {summary['delivery_time']['total_s']:,.0f} s"))
-    if summary["constraints"]:
-        rows.insert(2, ("Constraints", "all met" if summary["constraints_met"] else "MISSED"))
-    if plan.solve_seconds is not None:
-        rows.append(("Solved in", f"{plan.solve_seconds:.1f} s"))
-    print_table(rows)
-    if not plan.deliverable:
-        print("", *faults(plan), sep="\n")
-    if note := guard_note(plan):
-        print(f"\n{note} With {spell('guard', False)} you get the pure optimum.")
-    # The tables above have said the others.
-    if unsaid := [caution for caution in summary["cautions"] if caution.startswith(("HOT SPOT", "ASSUMED"))]:
-        print("", *unsaid, sep="\n")
-
-
-def print_written(plan: "Plan", written: Sequence[Path]) -> None:
-    print_plan(plan)
-    print(f"\nWrote {', '.join(path.name for path in written)} to {written[0].parent}")
-
-
 def figure(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def _span(ends: list[float] | None, form: str = ".5g") -> str:
-    return " to ".join(dict.fromkeys(format(end, form) for end in ends)) if ends else "none"

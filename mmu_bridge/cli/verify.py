@@ -20,9 +20,9 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check a DICOM plan's spots against the limits, and its metersets against each other."""
-    from mmu_bridge.workflows.verifying import verify_file
+    from mmu_bridge.api.verify import verify
 
-    result = verify_file(plan, options)
+    result = verify(plan, **vars(options))
     if as_json:
         print(json.dumps(result, indent=2))
     else:

@@ -56,10 +56,6 @@ def read_variables(paths: Sequence[Path], names: Sequence[str] = VARIABLES) -> d
     return found
 
 
-def read_workspace(paths: Sequence[Path]) -> Workspace:
-    return interpret(read_variables(paths), ", ".join(map(str, paths)))
-
-
 def interpret(variables: dict[str, Node], name: str) -> Workspace:
     if "dij" not in variables:
         raise InputError(

@@ -31,9 +31,9 @@ def describe_constraint(constraint: Constraint, fractions: int) -> str:
     return _with_robustness(constraint.goal or text, constraint.robustness)
 
 
-def describe_span(ends: Iterable[float], form: str) -> str:
+def describe_span(ends: Iterable[float] | None, form: str = ".5g") -> str:
     """One number where both ends read alike."""
-    return " to ".join(dict.fromkeys(format(end, form) for end in ends))
+    return " to ".join(dict.fromkeys(format(end, form) for end in ends or ())) or "none"
 
 
 def _with_robustness(text: str, robustness: Robustness) -> str:

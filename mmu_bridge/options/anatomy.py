@@ -1,7 +1,6 @@
 """The options from a patient's images to a case."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mmu_bridge.options.choices import MaskFormat
@@ -14,7 +13,6 @@ if TYPE_CHECKING:
 Resolution = float | Sequence[float]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Importing(ChoosingDicom, Goals):
     plan: str | None = option(None, Kind.ID, "The ion plan, where the DICOM folder holds several.", "ID")
     resolution: Resolution | None = option(
@@ -24,13 +22,11 @@ class Importing(ChoosingDicom, Goals):
     exclude: Sequence[str] = option((), Kind.NAMES, "Leave these structures out.", "NAME")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Converting(Replacing):
     masks: PathLike | None = option(None, Kind.PATH, "Also write the CT and each mask as an image there.", "DIR")
     mask_format: MaskFormat = option(MaskFormat.NIFTI, Kind.CHOICE, "The images' format.", choices=MaskFormat)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Dosing(Replacing):
     gantry: "ArrayLike | None" = option(
         None, Kind.NUMBERS, "Each beam's angle in degrees, as the machine sets it (the source's plan).", "0,120,240"

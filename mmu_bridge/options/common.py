@@ -1,28 +1,22 @@
 """The options that several groups share."""
 
-from dataclasses import dataclass
-
 from mmu_bridge.options.spec import Group, Kind, PathLike, option
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Goals(Group):
     objectives: PathLike | None = option(None, Kind.PATH, "Objectives in place of those in cst.", "FILE.toml")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class OnMachine(Group):
     machine: PathLike | None = option(
         None, Kind.PATH, "The machine's MU, limits and devices; or an example: varian-like, iba-like.", "FILE.toml"
     )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class ChoosingDicom(Group):
     series: str | None = option(None, Kind.ID, "The CT series, where the DICOM folder holds several.", "ID")
     structure_set: str | None = option(None, Kind.ID, "The RTSTRUCT, where the DICOM folder holds several.", "ID")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Replacing(Group):
     force: bool = option(False, Kind.FLAG, "Replace earlier results.")

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from mmu_bridge.model.errors import InputError
@@ -17,12 +16,10 @@ if TYPE_CHECKING:
 _PAPERS = {"rounds": 20, "steps": 200, "momentum": 0.95}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Reading(ChoosingDicom, OnMachine, Goals):
     dicom: PathLike | None = option(None, Kind.PATH, "Take the CT and the structures from this DICOM folder.", "DIR")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Limiting(Group):
     min_weight: "ArrayLike | None" = option(
         None,
@@ -40,7 +37,6 @@ class Limiting(Group):
         return not (self.min_weight is None and self.min_mu is None)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Searching(Group):
     effort: Effort = option(Effort.NORMAL, Kind.CHOICE, "More time gives a better plan.", choices=Effort)
     seed: int = option(0, Kind.WHOLE, "The same seed gives the same plan.", "N", within=(0, 2**53))
@@ -49,7 +45,6 @@ class Searching(Group):
     )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Solving(Searching):
     method: Method = option(Method.GRADUATED, Kind.CHOICE, "All but the default are the paper's.", choices=Method)
     start: "ArrayLike | PathLike | None" = option(None, Kind.WEIGHTS, "Weights to start from.", "FILE.mat")
@@ -98,7 +93,6 @@ class Solving(Searching):
         return {name: plain.get(self.options()[name].kind, str)(value) for name, value in values.items()}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Exporting(Replacing):
     template: PathLike | None = option(
         None, Kind.PATH, "Take the machine's identity and devices from this ion plan of your clinic.", "PLAN.dcm"
@@ -109,7 +103,6 @@ class Exporting(Replacing):
     report: bool = option(True, Kind.FLAG, "Write report.html.")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Sweeping(Replacing, Searching, OnMachine, Goals):
     min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 protons per fraction.", "5,30,100")
     min_mu: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in MU instead.", "1,2,4")
@@ -126,7 +119,6 @@ class Sweeping(Replacing, Searching, OnMachine, Goals):
     scheduler: str | None = option(None, Kind.TEXT, "Run on this Dask scheduler's workers.", "ADDRESS")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Verifying(OnMachine):
     min_mu: float | None = option(None, Kind.NUMBER, "The minimum for one painting of a spot.", "MU", within=(0, 1e30))
     max_mu: float | None = option(None, Kind.NUMBER, "The maximum.", "MU", within=(0, math.inf))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum, StrEnum, auto
 from numbers import Integral, Real
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, dataclass_transform
 
 from mmu_bridge.model.errors import InputError
 
@@ -81,8 +81,12 @@ def option(default: Value, kind: Kind, help: str, metavar: str | None = None, **
     return field(default=default, metadata={"option": Option(default, kind, help, metavar, **more)})
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+@dataclass(frozen=True, eq=False)
 class Group:
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, kw_only=True)(cls)
+
     def __post_init__(self) -> None:
         for name, known in self.options().items():
             object.__setattr__(self, name, known.checked(name, getattr(self, name)))

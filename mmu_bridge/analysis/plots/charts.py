@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from mmu_bridge.analysis.dvh import volume_curve
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.style import Plans
+from mmu_bridge.model.wording import describe_span
 
 _DVH_POINTS = 600
 _LEGEND_ROWS = 18
@@ -80,8 +81,7 @@ def plot_mu(plans: Plans) -> Figure:
         if limits.size:
             line = axes.axvline(limits.min(), color=style.ALARM, linewidth=1.2, ls="-" if label == "Minimum" else "--")
             axes.axvspan(limits.min(), limits.max(), color="#7b8794", alpha=0.15, linewidth=0, zorder=0)
-            span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (limits.min(), limits.max())))
-            entries.append((line, f"{label} {span} MU"))
+            entries.append((line, f"{label} {describe_span((limits.min(), limits.max()), '.3g')} MU"))
     axes.set(xscale="log", xlim=(left, right))
     plain_log_ticks(axes.xaxis, left, right)
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mmu_bridge.analysis.summary import summarize
+from mmu_bridge.cli.plan_table import print_plan, print_written
 from mmu_bridge.cli.progress import shown_progress
-from mmu_bridge.cli.tables import print_plan, print_written
 from mmu_bridge.intake.case import case_from
 from mmu_bridge.matrad.weights import write_weights_file
 from mmu_bridge.model.case import Case
