@@ -1,6 +1,7 @@
 """report.html for one plan, or for several of one case."""
 
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path, PurePath
 from typing import Any
@@ -18,7 +19,8 @@ from mmu_bridge.model.verdict import faults
 _LIBRARIES = ("numpy", "scipy", "numba", "pydicom", "matplotlib")
 
 
-def write_report_page(plans: Plans, path: Path) -> None:
+def write_report_page(plans: Plans, path: Path, sections: Mapping[str, Any] | None = None) -> None:
+    """`sections` has further templates by their names, each with the value that it finds as `sections[section]`."""
     first = next(iter(plans.values()))
     case, layout = first.case, first.case.spots.layout
     has_history = any(plan.history for plan in plans.values())
@@ -29,6 +31,7 @@ def write_report_page(plans: Plans, path: Path) -> None:
         "report.html",
         path,
         case=case,
+        sections=sections or {},
         title=", ".join(PurePath(name).name for name in case.name.split(", ")),
         unit=case.dose_unit,
         colors=colors,

@@ -7,13 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mmu_bridge.analysis.delivery_time import FieldTime, field_time
+from mmu_bridge.analysis.delivery import delivery_figures, value_range
 from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.goals import achieved_figure, is_reached, whole_constraint, whole_term_gy
-from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE, ConstraintResult, TermResult
-from mmu_bridge.model.fields import Field
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.verdict import cautions, guard_note
 from mmu_bridge.model.version import VERSION
@@ -33,7 +31,7 @@ def summarize(plan: Plan) -> dict[str, Any]:
 def _summarize(plan: Plan) -> dict[str, Any]:
     case, used = plan.case, plan.weights > 0
     layout, machine = case.spots.layout, case.machine
-    times, usable = _times(plan), plan.limits.max_weight > 0
+    usable = plan.limits.max_weight > 0
     return {
         "format_version": FORMAT_VERSION,
         "software_version": VERSION,
@@ -57,12 +55,11 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "layers_used": None if layout is None else np.unique(layout.layer[used]).size,
         "layers_under_minimum": plan.limits.light_layers(case.spots, plan.weights).size,
         "total_mu": float(plan.mu.sum()),
-        "weight_range": _range(plan.weights[used]),
-        "mu_range": _range(plan.mu[used]),
-        "min_weight_range": _range(plan.limits.min_weight[usable]),
-        "min_mu_range": _range(case.spots.to_mu(plan.limits.min_weight)[usable]),
-        "delivery_time": _delivery_time(plan, times),
-        "beams": [_beam(plan, field, times.get(field)) for field in plan.fields],
+        "weight_range": value_range(plan.weights[used]),
+        "mu_range": value_range(plan.mu[used]),
+        "min_weight_range": value_range(plan.limits.min_weight[usable]),
+        "min_mu_range": value_range(case.spots.to_mu(plan.limits.min_weight)[usable]),
+        **delivery_figures(plan),
         "target": case.structures[case.prescription[0]].name if case.prescription else None,
         "structures": [structure_figures(plan, index) for index in range(len(case.structures))],
         "terms": [_term(plan, term) for term in plan.evaluation.terms],
@@ -75,47 +72,6 @@ def _summarize(plan: Plan) -> dict[str, Any]:
 def _guard(plan: Plan) -> dict[str, Any] | None:
     held_cc = plan.held_voxels.size * plan.case.dose_grid.voxel_volume_cc
     return {"held_back": held_cc > 0, "held_cc": held_cc, "note": guard_note(plan)} if plan.is_guarded else None
-
-
-def _times(plan: Plan) -> dict[Field, FieldTime]:
-    layout, machine, mu = plan.case.spots.layout, plan.case.machine, plan.mu
-    if layout is None or machine is None or machine.timing is None:
-        return {}
-    return {field: field_time(field, layout, mu, machine.timing, machine.paintings) for field in plan.fields}
-
-
-def _delivery_time(plan: Plan, times: dict[Field, FieldTime]) -> dict[str, float] | None:
-    machine = plan.case.machine
-    if not (times and machine and machine.timing):
-        return None
-    parts = {
-        "beam_switches_s": (len(times) - 1) * machine.timing.beam_switch_s,
-        "layer_switches_s": sum(time.layer_switches_s for time in times.values()),
-        "spot_travel_s": sum(time.spot_travel_s for time in times.values()),
-        "beam_on_s": sum(time.beam_on_s for time in times.values()),
-    }
-    return {"total_s": sum(parts.values()), **parts}
-
-
-def _beam(plan: Plan, field: Field, time: FieldTime | None) -> dict[str, Any]:
-    mu = plan.mu[field.spots]
-    return {
-        "number": field.number,
-        "name": field.name,
-        "gantry_deg": field.beam.gantry_deg,
-        "couch_deg": field.beam.couch_deg,
-        "range_shifter_mm": field.shifter.water_thickness_mm if field.shifter else None,
-        "energy_range_mev": [field.layers[-1].energy_mev, field.layers[0].energy_mev],
-        "layers": len(field.layers),
-        "spots": mu.size,
-        "mu": float(mu.sum()),
-        "mu_range": _range(mu),
-        "delivery_time_s": time.total_s if time else None,
-    }
-
-
-def _range(values: Floats) -> list[float] | None:
-    return [float(values.min()), float(values.max())] if values.size else None
 
 
 def _term(plan: Plan, term: TermResult) -> dict[str, Any]:

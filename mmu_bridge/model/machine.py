@@ -10,6 +10,7 @@ from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import SpotLayout, Spots
+from mmu_bridge.model.timing import Timing
 
 SAME_ENERGY_MEV = 0.01
 SAME_THICKNESS_MM = 0.5
@@ -97,18 +98,6 @@ class ShifterDevice:
     def fits(self, water_thickness_mm: float) -> bool:
         own = self.water_thickness_mm
         return own is not None and abs(own - water_thickness_mm) <= SAME_THICKNESS_MM
-
-
-@dataclass(frozen=True)
-class Timing:
-    layer_switch_s: float
-    mu_per_s: float
-    """The dose rate, or its cap when `min_spot_s` is set."""
-    min_spot_s: float = 0.0
-    """A layer's dose rate is at most what gives its smallest spot this time."""
-    spot_switch_s: float = 0.0
-    scan_speed_m_per_s: tuple[float, float] = (math.inf, math.inf)
-    beam_switch_s: float = 0.0
 
 
 @dataclass(frozen=True)

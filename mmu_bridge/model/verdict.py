@@ -5,7 +5,6 @@ import numpy as np
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.ceilings import structure_at
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.fields import beyond_any_field
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.wording import describe_constraint
@@ -71,10 +70,7 @@ def cautions(plan: Plan) -> list[str]:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")
     elif not case.machine.commissioned:
         lines.append("NOT COMMISSIONED: the machine file is not marked as commissioned.")
-    assumed, layout, used = list(case.assumptions), case.spots.layout, plan.weights > 0
-    if layout is not None and (far := beyond_any_field(layout.x_mm[used], layout.y_mm[used])):
-        assumed.append(f"{far}.")
-    return lines + [f"ASSUMED: {sentence}" for sentence in assumed]
+    return lines + [f"ASSUMED: {sentence}" for sentence in case.assumptions]
 
 
 def hot_spot(plan: Plan) -> str:

@@ -1,6 +1,5 @@
 """The machine file. docs/machines.md describes its keys."""
 
-import math
 from collections.abc import Callable
 from itertools import zip_longest
 from pathlib import Path
@@ -10,9 +9,10 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, field_validator
 
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.model.machine import BaseData, EnergyTable, Machine, ShifterDevice, Timing, Tune
+from mmu_bridge.model.machine import BaseData, EnergyTable, Machine, ShifterDevice, Tune
 from mmu_bridge.settings.energy_csv import read_energy_csv
-from mmu_bridge.settings.text import Section, read_toml, require_format_version
+from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section, read_toml, require_format_version
+from mmu_bridge.settings.timing import TimingSection, timing_of
 
 FORMAT_VERSION = 1
 EXAMPLES = Path(__file__).with_name("machines")
@@ -49,10 +49,6 @@ def _dicom_text(most_bytes: int) -> AfterValidator:
 TableSource = Annotated[float | str | list[list[float]], PlainValidator(_table_source)]
 ShortText = Annotated[str, _dicom_text(16)]
 LongText = Annotated[str, _dicom_text(64)]
-Finite = Annotated[float, Field(allow_inf_nan=False, ge=-1e9, le=1e9)]
-Positive = Annotated[Finite, Field(gt=0)]
-NotNegative = Annotated[Finite, Field(ge=0)]
-Pair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
 
 class _Tune(Section):
@@ -71,15 +67,6 @@ class _RangeShifter(Section):
     water_thickness_mm: Positive
     isocenter_distance_mm: Finite | None = None
     snout_offset_mm: Finite | None = None
-
-
-class _Timing(Section):
-    layer_switch_s: NotNegative
-    mu_per_s: Positive
-    min_spot_s: NotNegative = 0.0
-    spot_switch_s: NotNegative = 0.0
-    scan_speed_m_per_s: Pair | None = None
-    beam_switch_s: NotNegative = 0.0
 
 
 class _MachineFile(Section):
@@ -102,7 +89,7 @@ class _MachineFile(Section):
     tunes: list[_Tune] = Field(default_factory=list)
     snout: _Snout | None = None
     range_shifters: list[_RangeShifter] = Field(default_factory=list)
-    timing: _Timing | None = None
+    timing: TimingSection | None = None
 
     @field_validator("format_version")
     @classmethod
@@ -153,7 +140,7 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
             snout_id=file.snout.id if file.snout else "",
             snout_position_mm=file.snout.position_mm if file.snout else None,
             range_shifters=tuple(ShifterDevice(**entry.model_dump()) for entry in file.range_shifters),
-            timing=_timing(file.timing) if file.timing else None,
+            timing=timing_of(file.timing) if file.timing else None,
         )
 
 
@@ -192,8 +179,3 @@ def _tune(path: Path, own: _Tune | None, known: Tune | None) -> Tune:
     for table in filter(None, (width, height)):
         _require_plausible(table.name, table.values, (0.1, 1000), "mm")
     return Tune(own.id, width, height)
-
-
-def _timing(section: _Timing) -> Timing:
-    speeds = _pair(section.scan_speed_m_per_s) or (math.inf, math.inf)
-    return Timing(**section.model_dump(exclude={"scan_speed_m_per_s"}), scan_speed_m_per_s=speeds)

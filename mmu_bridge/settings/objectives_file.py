@@ -88,6 +88,8 @@ class ConstraintEntry(_Entry):
 class StructureEntry(Section):
     type: Annotated[StructureKind | None, _one_of(StructureKind)] = None
     priority: float | None = Field(None, allow_inf_nan=False)
+    stopping_power: float | None = Field(None, ge=0, le=25)
+    """Relative to water; it overrides the CT when the dose is computed."""
 
 
 class ObjectivesFile(Section):

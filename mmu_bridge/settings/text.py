@@ -5,9 +5,9 @@ import logging
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from mmu_bridge.model.errors import InputError, nearest_names
 
@@ -23,6 +23,10 @@ _MARKS = (
 # What word processors and web pages put in place of plain quotes and spaces.
 _TYPOGRAPHY = str.maketrans({"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u00a0": " "})
 
+Finite = Annotated[float, Field(allow_inf_nan=False, ge=-1e9, le=1e9)]
+Positive = Annotated[Finite, Field(gt=0)]
+NotNegative = Annotated[Finite, Field(ge=0)]
+Pair = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 SectionType = TypeVar("SectionType", bound="Section")
 
 

@@ -61,6 +61,11 @@ class Descent:
         """The spots between 0 and their minimum."""
         return self._undecided(self.weights)
 
+    @property
+    def spot_gradient(self) -> Floats:
+        """Of what depends on the weights themselves, and not on the dose."""
+        return self.problem.spot_gradient
+
     def _undecided(self, weights: Floats) -> Ints:
         return np.flatnonzero((weights > 0) & (weights < self.bounds.low))
 
@@ -98,7 +103,7 @@ class Descent:
             kernels.survey(self.columns, matrix.figure_tiles, spots[part], *derivatives, *thresholds, scratch)
 
         in_parallel(of_part, parts(spots.size))
-        self.columns.tail_gradient[spots] += self.problem.spot_gradient[spots]
+        self.columns.tail_gradient[spots] += self.spot_gradient[spots]
         self.problem.require_finite(curvature)
         if not self.typical_curvature:
             found = curvature[curvature > 0]

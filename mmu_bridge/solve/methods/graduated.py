@@ -163,7 +163,7 @@ class Graduated:
         pool = np.flatnonzero(is_open)
         if size < pool.size:
             if self._stage_count % _STAGES_PER_GRADIENT == 0:
-                self._gradient = problem.matrix.transposed(descent.pull) + problem.spot_gradient
+                self._gradient = problem.matrix.transposed(descent.pull) + descent.spot_gradient
             self._stage_count += 1
             promise = (-self._gradient - hardness * curvature * bounds.low / 2) / np.sqrt(curvature)
             promise[descent.weights > 0] = np.inf

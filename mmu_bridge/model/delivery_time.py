@@ -6,8 +6,8 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.fields import Field
-from mmu_bridge.model.machine import Timing
 from mmu_bridge.model.spots import SpotLayout
+from mmu_bridge.model.timing import Timing
 
 
 @dataclass(frozen=True)
