@@ -92,6 +92,19 @@ def _numbers(text: str) -> list[float]:
     return [float(word) for word in _words(text)]
 
 
+def _angles(text: str) -> list[float]:
+    angles = []
+    for word in _words(text):
+        if ":" not in word:
+            angles.append(float(word))
+            continue
+        first, last, step = map(float, word.split(":"))
+        if not (step and 0 <= (last - first) / step < 1e5):
+            raise ValueError
+        angles += [round(first + index * step, 9) for index in range(int((last - first) / step + 1e-9) + 1)]
+    return angles
+
+
 def _trials(text: str) -> list[float]:
     if re.search(r"(^|[,\s])0\d", text):  # as in 0,02
         raise ValueError
@@ -115,6 +128,7 @@ def _share(text: str) -> float:
 _PARSERS: dict[Kind, tuple[Callable[[str], Any], str]] = {
     Kind.CHOICES: (_words, ""),
     Kind.NUMBERS: (_numbers, "numbers with decimal points, separated by commas"),
+    Kind.ANGLES: (_angles, "numbers with decimal points between commas, or FIRST:LAST:STEP as in 0:355:5"),
     Kind.TRIALS: (_trials, "numbers with decimal points between commas, as in 0.5,1,2"),
     Kind.PER_SPOT: (_per_spot, "one number with a decimal point, or a .mat file"),
     Kind.SHARE: (_share, "it in percent with the sign, as in 5% (5%% in a batch file)"),

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.structure import Structure
-from mmu_bridge.model.study import Image
+from mmu_bridge.model.study import Image, Study
 from mmu_bridge.options.anatomy import Resolution
+from mmu_bridge.options.spec import PathLike
 
 if TYPE_CHECKING:
     from mmu_bridge.settings.objectives_file import ObjectivesFile
@@ -34,12 +36,31 @@ class Anatomy:
     structure_properties: Sequence[Mapping[str, Any]] | None = None
     """Column 5 of the cst that the structures came from."""
     stopping_powers: Floats | None = None
+    overrides: Mapping[int, float] = field(default_factory=dict)
+    """Stopping powers that replace the CT's, by the structure's index."""
+    outline: Runs | None = None
+    """The body, where no structure holds it."""
+    study: Study = field(default_factory=Study)
+    """Set for a DICOM folder, like the next two."""
+    plan_path: Path | None = None
+    """The ion plan that `planning` is from."""
+    dose_paths: tuple[Path, ...] = ()
+
+    def with_curve(self, hu_table: PathLike | None) -> "Anatomy":
+        if hu_table is None:
+            return self
+        from mmu_bridge.settings.hu_table import read_hu_table
+
+        table = read_hu_table(Path(hu_table))
+        return replace(self, stopping_powers=table, ct_fields={**self.ct_fields, "hlut": table})
 
     def variables(self) -> dict[str, Any]:
         """matRad's ct and cst."""
+        earlier = self.structure_properties or [{}] * len(self.structures)
+        properties = [{**own, "stoppingPower": self.overrides.get(index)} for index, own in enumerate(earlier)]
         return {
             "ct": {**ct_variable(self.ct), **self.ct_fields},
-            "cst": cst_variable(self.structures, self.voxels, self.planning.fractions or 1, self.structure_properties),
+            "cst": cst_variable(self.structures, self.voxels, self.planning.fractions or 1, properties),
         }
 
 
@@ -57,3 +78,13 @@ def overridden(planning: Planning, settings: "ObjectivesFile | None") -> Plannin
     """With the fractions and the RBE of an objectives file."""
     fractions, rbe = file_first("fractions", planning.fractions, settings), file_first("rbe", planning.rbe, settings)
     return replace(planning, fractions=fractions, rbe=rbe)
+
+
+def given_overrides(settings: "ObjectivesFile | None", structures: Sequence[Structure]) -> dict[int, float]:
+    """The stopping powers of an objectives file, by the structure's index."""
+    if settings is None:
+        return {}
+    from mmu_bridge.settings.objectives import find_structure
+
+    given = {name: entry.stopping_power for name, entry in settings.structures.items()}
+    return {find_structure(name, structures): power for name, power in given.items() if power is not None}

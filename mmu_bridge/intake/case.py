@@ -4,21 +4,27 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mmu_bridge.intake.objectives import file_first, read_settings
-from mmu_bridge.matrad.cst import read_structures
-from mmu_bridge.matrad.ct import read_assumptions
+from mmu_bridge.matrad.cst import read_overrides, read_structures
+from mmu_bridge.matrad.ct import read_assumptions, read_dose_machine
+from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.workspace import Workspace, interpret, read_variables
 from mmu_bridge.model.assumptions import assume, recorded_assumptions
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.fields import LARGEST_FIELD_MM, within_field
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.model.study import Study
 from mmu_bridge.options.planning import Reading
 from mmu_bridge.options.spec import PathLike
+
+if TYPE_CHECKING:
+    from mmu_bridge.settings.objectives_file import ObjectivesFile
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +40,9 @@ def case_from(files: Sequence[PathLike], options: Reading) -> Case:
 def _read(paths: Sequence[Path], options: Reading) -> Case:
     settings = read_settings(options.objectives)
     if options.machine is not None:
-        from mmu_bridge.intake.machines import on_machine, read_machine
+        from mmu_bridge.intake.machines import account_for_beam_model, on_machine, read_machine
 
-        machine = read_machine(options.machine)
+        machine = read_machine(options.machine, with_kernels=True)
     variables = read_variables(paths)
     workspace = interpret(variables, ", ".join(map(str, paths)))
     fractions = file_first("fractions", workspace.fractions, settings)
@@ -82,14 +88,27 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
         )
     if options.machine is not None:
         case = on_machine(case, machine, options.machine)
+        account_for_beam_model(machine, case.spots.layout, read_dose_machine(workspace.dij.node))
+    else:
+        with located(workspace.name):
+            case = replace(case, spots=within_field(case.spots, LARGEST_FIELD_MM))
     if settings is None:
         return case
+    _account_for_overrides(settings, structures, None if options.dicom else workspace.cst)
     from mmu_bridge.settings.objectives import apply_objectives
 
     with located(options.objectives):
         if settings.scenario_probabilities is not None:
             case = replace(case, scenario_probabilities=np.array(settings.scenario_probabilities))
         return replace(case, structures=apply_objectives(settings, structures, fractions, case.dose_grid))
+
+
+def _account_for_overrides(settings: "ObjectivesFile", structures: Sequence[Structure], cst: Node | None) -> None:
+    """The file that `dose` was given may be given again."""
+    used = {structures[index].name.casefold(): power for index, power in (read_overrides(cst) if cst else {}).items()}
+    for name, entry in settings.structures.items():
+        if entry.stopping_power not in (None, used.get(name.strip().casefold())):
+            assume(f"The stopping_power of '{name}' is not in the dij, and has no effect; give it to `dose`.")
 
 
 def _cst_structures(workspace: Workspace, fractions: int | None) -> tuple[Structure, ...]:

@@ -17,8 +17,9 @@ from mmu_bridge.dicom.read.regions import Region, place
 from mmu_bridge.dicom.read.selection import select, select_plan
 from mmu_bridge.dicom.read.series import read_stack, regular_grid
 from mmu_bridge.dicom.read.structure_set import Roi, read_rois
-from mmu_bridge.intake.anatomy import Anatomy, overridden, voxel_size
+from mmu_bridge.intake.anatomy import Anatomy, given_overrides, overridden, voxel_size
 from mmu_bridge.intake.objectives import read_settings
+from mmu_bridge.intake.outline import missing_outline
 from mmu_bridge.matrad.case_writer import dicom_fields
 from mmu_bridge.matrad.planning import Planning
 from mmu_bridge.model.assumptions import assume
@@ -26,7 +27,8 @@ from mmu_bridge.model.errors import InputError, located, nearest_names
 from mmu_bridge.model.goals import parse_goal
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.spelling import spell
-from mmu_bridge.model.structure import Structure
+from mmu_bridge.model.structure import Structure, StructureKind
+from mmu_bridge.model.study import Image
 from mmu_bridge.options.anatomy import Importing
 
 if TYPE_CHECKING:
@@ -34,8 +36,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_AIR_HU = -800
 
-def read_anatomy(folder: Path, options: Importing) -> Anatomy:
+
+def read_anatomy(folder: Path, options: Importing, *, for_dose: bool = False, for_beams: bool = True) -> Anatomy:
+    """For our own dose calculation, a missing body outline is made, and overrides count.
+
+    A caller that reads the plan itself does not ask `for_beams`.
+    """
     spacing_mm = None if options.resolution is None else voxel_size(options.resolution, "resolution")
     settings, plan = read_settings(options.objectives), options.plan
     contents = scan(folder)
@@ -49,7 +57,8 @@ def read_anatomy(folder: Path, options: Importing) -> Anatomy:
     for doubt in doubts_about(chosen.series):
         assume(doubt)
     study = read_identity(chosen.series, chosen.structure_set)
-    planning = _planning(select_plan(contents, chosen, plan), study.patient_position, is_named=plan is not None)
+    ion_plan = select_plan(contents, chosen, plan)
+    planning = _planning(ion_plan if for_beams else None, study.patient_position, is_named=plan is not None)
     if not study.patient_position:
         assume("The CT states no PatientPosition, so head first supine is assumed.")
         study = replace(study, patient_position="HFS")
@@ -69,20 +78,53 @@ def read_anatomy(folder: Path, options: Importing) -> Anatomy:
             except InputError as error:
                 remedy = f"correct it, or leave it out with {spell('exclude')}"
                 raise InputError(f"ROI '{roi.name}': {error}; {remedy}") from None
-            warn_of(regions[-1])
+            warn_of(regions[-1], of_material=not for_dose)
+
+    ct = read_image(stack, grid)
+    if for_dose:
+        drawn = [region.structure(with_voxels=False) for region in regions]
+        if settings is not None:  # it may make one of them EXTERNAL
+            with suppress(InputError):
+                drawn = list(_with_objectives(regions, settings, 1, grid))
+        if runs := missing_outline(ct, drawn, [region.runs for region in regions]):
+            name = "BODY (from the CT)" if any(s.name.casefold() == "body" for s in drawn) else "BODY"
+            regions.append(Region(Roi(0, name, name, StructureKind.EXTERNAL, (0.0, 0.6, 0.0), ""), grid, runs, ()))
 
     planning = overridden(planning, settings)
     with located(options.objectives):
         planned = _with_objectives(regions, settings, planning.fractions or 1, grid)
     kept = [index for index, region in enumerate(regions) if not region.is_empty]
+    given = given_overrides(settings, planned)
+    powers = [given.get(i, regions[i].roi.stopping_power) for i in kept]
+    if for_dose:
+        powers = [given[i] if i in given else _stopping_power(regions[i], ct) for i in kept]
     return Anatomy(
-        read_image(stack, grid),
+        ct,
         dicom_fields(grid, study, read_scanner(chosen.series)),
         study.patient_position,
         tuple(planned[index] for index in kept),
         tuple(regions[index].runs for index in kept),
         planning,
+        overrides={index: power for index, power in enumerate(powers) if power is not None},
+        study=study,
+        plan_path=ion_plan.path if ion_plan else None,
+        dose_paths=tuple(contents.doses),
     )
+
+
+def _stopping_power(region: Region, ct: Image) -> float | None:
+    """The structure set's. A bolus that was drawn in air, with no density, counts as water."""
+    roi, remedy = region.roi, "give it a stopping_power under [structures] in an objectives file"
+    if roi.stopping_power is not None and roi.is_estimate:
+        assume(f"The stopping power of '{roi.name}' is estimated from its density alone; if you know it, {remedy}.")
+    if roi.stopping_power is not None or not roi.material:
+        return roi.stopping_power
+    ix, iy, iz = ct.grid.indices(region.runs.starts + region.runs.lengths // 2)
+    if roi.is_bolus and np.median(ct.hu[iz, iy, ix]) < _AIR_HU:
+        assume(f"The bolus '{roi.name}' is not in the CT and has no density, so it counts as water; else {remedy}.")
+        return 1.0
+    assume(f"Structure '{roi.name}' {roi.material}. To change that, {remedy}.")
+    return None
 
 
 def found_instead(contents: Contents) -> str:
@@ -91,11 +133,12 @@ def found_instead(contents: Contents) -> str:
     return f"found: {', '.join(filter(None, found)) or 'nothing'}"
 
 
-def warn_of(region: Region) -> None:
+def warn_of(region: Region, *, of_material: bool = True) -> None:
     for remark in region.remarks:
         log.warning("Structure '%s' %s.", region.roi.name, remark)
     for assumption in region.assumptions:
-        assume(f"Structure '{region.roi.name}' {assumption}.")
+        if of_material or region.is_empty or assumption != region.roi.material:
+            assume(f"Structure '{region.roi.name}' {assumption}.")
 
 
 def _planning(plan: Entry | None, position: str, *, is_named: bool) -> Planning:

@@ -2,12 +2,16 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mmu_bridge.matrad.basedata import read_base_data
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.beam_model import Kernels
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import Machine
+from mmu_bridge.model.spots import SpotLayout
 from mmu_bridge.options.spec import PathLike
 from mmu_bridge.settings.machine_file import EXAMPLES, read_machine_file
 
@@ -23,20 +27,35 @@ def machine_path(source: PathLike) -> Path:
     return example_machines().get(os.fspath(source).lower(), path)
 
 
-def read_machine(source: PathLike) -> Machine:
-    """A machine file, a matRad base-data file with MUdata, or an example by its name."""
+def read_machine(source: PathLike, *, with_kernels: bool = False) -> Machine:
+    """A machine file, a matRad base-data file with MUdata, or an example by its name.
+
+    The base data's kernels are left out unless they are asked for, as saved sweeps know a machine without them.
+    """
     path = machine_path(source)
     if path.suffix.lower() != ".mat":
-        return read_machine_file(path, read_base_data)
-    base = read_base_data(path)
+        return read_machine_file(path, partial(read_base_data, with_kernels=with_kernels))
+    base = read_base_data(path, with_kernels=with_kernels)
     if base.protons_per_mu is None or base.min_mu is None:
         raise InputError(
             f"{path}: machine.data has no MUdata with numParticlesPerMU and minMU; write a machine file "
             "that gives protons_per_mu and min_mu, and name this file there as base_data"
         )
-    return Machine(base.name, base.protons_per_mu, base.min_mu, base.max_mu or Machine.max_mu, tunes=base.tunes)
+    maximum = base.max_mu or Machine.max_mu
+    return Machine(base.name, base.protons_per_mu, base.min_mu, maximum, tunes=base.tunes, beam_model=base.kernels)
 
 
 def on_machine(case: Case, machine: Machine, source: PathLike) -> Case:
     with located(os.fspath(source)):
         return replace(case, spots=machine.calibrate(case.spots), machine=machine)
+
+
+def account_for_beam_model(machine: Machine, layout: SpotLayout | None, recorded: tuple[str, str] | None) -> None:
+    """`recorded` is the machine and the beam model's fingerprint that `dose` left in the dij."""
+    model, again = machine.beam_model, "compute the dose again for this machine"
+    if recorded and recorded[0] != machine.name:
+        assume(f"The dose was computed for the machine '{recorded[0]}', but the plan is for '{machine.name}'; {again}.")
+    elif recorded and recorded[1] != (model.fingerprint if model else ""):
+        assume(f"The dose was computed with another beam model than '{machine.name}' has now; {again}.")
+    elif model and not recorded and not (isinstance(model, Kernels) and layout and layout.machine_name == model.name):
+        assume(f"The dose was not computed with the beam model of the machine '{machine.name}'; {again}.")

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.intake.anatomy import Anatomy, overridden
+from mmu_bridge.intake.anatomy import Anatomy, given_overrides, overridden
 from mmu_bridge.intake.objectives import read_settings
-from mmu_bridge.matrad.cst import read_structures
+from mmu_bridge.intake.outline import missing_outline
+from mmu_bridge.matrad.cst import read_overrides, read_structures
 from mmu_bridge.matrad.ct import (
     is_from_pyradplan,
     kept_fields,
@@ -43,7 +44,7 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
     if len(ct["cubeHU"].items()) > 1:
         assume("ct has several phases. Only the first is used and written.")
     if "stf" in variables:
-        log.warning("%s is not followed: the spots are placed anew, with no range shifter.", variables["stf"])
+        log.warning("%s is not followed: the spots are placed anew.", variables["stf"])
     for sentence in read_assumptions(ct):
         assume(sentence)
     planning = Planning()
@@ -70,13 +71,16 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
 
         with located(objectives):
             structures = apply_objectives(settings, structures, fractions, image.grid)
+    voxels = tuple(Runs.of(structure.voxels) for structure in structures)
     return Anatomy(
         image,
         kept_fields(ct),
         read_study(ct).patient_position,
         structures,
-        tuple(Runs.of(structure.voxels) for structure in structures),
+        voxels,
         planning,
         [row[4].value for row in cst.rows()],
         read_stopping_powers(ct),
+        read_overrides(cst) | given_overrides(settings, structures),
+        missing_outline(image, structures, voxels),  # cst keeps its rows
     )

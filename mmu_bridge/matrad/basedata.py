@@ -1,4 +1,4 @@
-"""Spot sizes and MU data from a matRad base-data file."""
+"""Spot sizes, MU data and pencil-beam kernels from a matRad base-data file."""
 
 from pathlib import Path
 
@@ -7,14 +7,16 @@ import numpy as np
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.matrad.pln import require_protons
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.beam_model import Kernel, Kernels
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import BaseData, EnergyTable, Tune
 
-_KERNELS = frozenset({"depths", "Z", "sigma", "sigma1", "sigma2", "weight", "LET", "energySpectrum", "emittance"})
+_UNUSED = frozenset({"LET", "emittance", "alpha", "beta"})
 
 
-def read_base_data(path: Path) -> BaseData:
-    machine = read_matfile(path, ("machine",), skipped_fields=_KERNELS).get("machine")
+def read_base_data(path: Path, *, with_kernels: bool = False) -> BaseData:
+    machine = read_matfile(path, ("machine",), skipped_fields=_UNUSED).get("machine")
     if machine is None:
         raise InputError(f"{path}: there is no 'machine'; give a matRad base-data file, such as protons_Generic.mat")
     require_protons(machine["meta"])
@@ -33,12 +35,60 @@ def read_base_data(path: Path) -> BaseData:
     sizes = [node.numbers() for node in _at_every_energy(entries, "initFocus", "SisFWHMAtIso")]
     foci = range(min((size.size for size in sizes), default=0))
     widths = [table("the base data's spot size", [size[focus] for size in sizes]) for focus in foci]
+    label = name.text() if name else path.stem
     return BaseData(
-        name=name.text() if name else path.stem,
+        name=label,
         tunes=tuple(Tune("", width, width) for width in widths),
         protons_per_mu=mu_table("protons_per_mu", "numParticlesPerMU"),
         min_mu=mu_table("min_mu", "minMU"),
         max_mu=mu_table("max_mu", "maxMU"),
+        kernels=_kernels(label, machine["meta"], entries) if with_kernels else None,
+    )
+
+
+def _kernels(name: str, meta: Node, entries: list[Node]) -> Kernels | None:
+    """None for base data that the engine cannot use: they still give spot sizes and MU."""
+    needed = (("depths",), ("Z",), ("initFocus", "dist"), ("initFocus", "sigma"))
+    if not meta.get("SAD") or not all(
+        all(entry.get(*field) for field in needed) and (entry.get("sigma") or entry.get("sigma2")) for entry in entries
+    ):
+        return None
+    source_mm, nozzle, fitted = meta["SAD"].number(), meta.get("BAMStoIsoDist"), meta.get("fitAirOffset")
+    kernels = sorted((_kernel(entry, source_mm) for entry in entries), key=lambda kernel: kernel.energy_mev)
+    nozzle_mm = (nozzle.number() if nozzle else 1000.0) - (fitted.number() if fitted else 0.0)
+    return Kernels(name, tuple(kernels), source_mm, nozzle_mm)
+
+
+def _kernel(entry: Node, source_mm: float) -> Kernel:
+    def number(default: float, *field: str) -> float:
+        node = entry.get(*field)
+        return node.number() if node else default
+
+    def curve(name: str) -> Floats:
+        values = entry[name].numbers(depths.size)
+        if not np.isfinite(values).all():
+            entry[name].refuse("should hold finite numbers; save it as matRad makes it")
+        return np.maximum(values, 0)
+
+    depths, energy, offset = entry["depths"].numbers(), entry["energy"].number(), number(0, "offset")
+    dose = curve("Z")
+    if not ((np.diff(depths) >= 0).all() and depths[-1] + offset > 0 and dose.any()):
+        entry.refuse("needs ascending depths, and a dose in Z; save it as matRad makes it")
+    distances, sigmas = (np.atleast_2d(entry["initFocus"][name].array()) for name in ("dist", "sigma"))
+    if distances.shape != sigmas.shape:
+        entry["initFocus"].refuse("needs a sigma for each dist; save it as matRad makes it")
+    first = np.s_[:, 0] if distances.shape[1] == 1 else np.s_[0]
+    mean = number(energy, "energySpectrum", "mean")
+    return Kernel(
+        energy,
+        mean,
+        mean * number(0, "energySpectrum", "sigma") / 100,
+        number(depths[dose.argmax()], "peakPos") + offset,
+        depths + offset,
+        dose,
+        curve("sigma") if entry.get("sigma") else None,
+        np.array([curve(name) for name in ("sigma1", "sigma2", "weight")]) if entry.get("sigma2") else None,
+        np.array([distances[first].astype(np.float64) - source_mm, sigmas[first]]),
     )
 
 

@@ -8,6 +8,7 @@ from mmu_bridge.matrad.cst_objectives import Goals, read_goals
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.stopping import HIGHEST_STOPPING_POWER
 from mmu_bridge.model.structure import Structure, StructureKind
 
 _REQUIRED_COLUMNS = 5
@@ -43,6 +44,15 @@ def read_structures(cst: Node, ct_grid: Grid, *, fractions: int | None, is_versi
                 )
             )
     return tuple(structures)
+
+
+def read_overrides(cst: Node) -> dict[int, float]:
+    """The stopping powers that `convert` or `dose` left in column 5, by the structure's index."""
+    fields = {index: field for index, row in enumerate(cst.rows()) if (field := row[4].get("stoppingPower"))}
+    for field in fields.values():
+        if not 0 <= field.number() <= HIGHEST_STOPPING_POWER:
+            field.refuse(f"should be from 0 to {HIGHEST_STOPPING_POWER:g}, relative to water; correct or remove it")
+    return {index: field.number() for index, field in fields.items()}
 
 
 def _read_color(properties: Node) -> tuple[float, float, float] | None:

@@ -88,6 +88,12 @@ def read_assumptions(owner: Node | None) -> list[str]:
     return [sentence.text() for sentence in sentences.items()] if sentences else []
 
 
+def read_dose_machine(dij: Node) -> tuple[str, str] | None:
+    """The name of the machine that `dose` was given, and the fingerprint of its beam model."""
+    name, model = dij.get("mmuBridge", "machine"), dij.get("mmuBridge", "beamModel")
+    return (name.text(), model.text() if model else "") if name else None
+
+
 def with_assumptions(variable: Mapping[str, Any], sentences: Sequence[str]) -> dict[str, Any]:
     """A ct or a dij that holds them."""
     own = {"formatVersion": FORMAT_VERSION, **variable.get("mmuBridge", {})}

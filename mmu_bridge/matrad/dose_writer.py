@@ -1,5 +1,6 @@
-"""stf and dij as matRad makes them, for spots without range shifters that are ordered by beam and ray."""
+"""stf, dij and pln.multScen as matRad makes them, for spots that are ordered by beam and ray."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.rays import beam_axes
-from mmu_bridge.model.spots import PROTONS_PER_WEIGHT, SpotLayout
+from mmu_bridge.model.scenarios import Uncertainty
+from mmu_bridge.model.spots import SpotLayout, Spots
 
 _NO_SHIFTER = {"ID": 0, "eqThickness": 0, "sourceRashiDistance": 0}
+_NEXT_TO_NOTHING = 1e-3
+"""matRad cannot make scenarios from a deviation of 0."""
 
 
 def default_dose_grid(ct: Grid, spacing_mm: tuple[float, float, float]) -> Grid:
@@ -25,9 +29,13 @@ def default_dose_grid(ct: Grid, spacing_mm: tuple[float, float, float]) -> Grid:
     return Grid(x, y, z, spacing_mm)
 
 
-def stf_variable(layout: SpotLayout, spot_spacing_mm: float) -> Structs:
+def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[float]) -> Structs:
     beams = []
-    for beam, rays in zip(layout.beams, _rays_by_beam(layout), strict=True):
+    shifters = [
+        {"ID": one.number, "eqThickness": one.water_thickness_mm, "sourceRashiDistance": one.source_distance_mm}
+        for one in layout.shifters
+    ] + [_NO_SHIFTER]
+    for beam, rays, spacing_mm in zip(layout.beams, _rays_by_beam(layout), spacings_mm, strict=True):
         source = np.array([0, -beam.source_distance_mm, 0])
         rotation = beam_axes(beam)
         beams.append(
@@ -35,14 +43,22 @@ def stf_variable(layout: SpotLayout, spot_spacing_mm: float) -> Structs:
                 "gantryAngle": beam.gantry_deg,
                 "couchAngle": beam.couch_deg,
                 "isoCenter": beam.isocenter_mm,
-                "bixelWidth": spot_spacing_mm,
+                "bixelWidth": spacing_mm,
                 "radiationMode": "protons",
                 "machine": layout.machine_name,
                 "SAD": beam.source_distance_mm,
+                "sourceDistances": beam.source_distances_mm,
                 "sourcePoint_bev": source,
                 "sourcePoint": rotation @ source,
                 "numOfRays": len(rays),
-                "ray": Structs([_ray(layout, spots, source, rotation) for spots in rays]),
+                "ray": Structs(
+                    [
+                        _ray(layout, spots, source, rotation)
+                        | {"rangeShifter": Structs([shifters[index] for index in layout.shifter[spots]])}
+                        | {name: values[spots] for name, values in _mu_fields(calibration).items()}
+                        for spots in rays
+                    ]
+                ),
                 "numOfBixelsPerRay": [spots.size for spots in rays],
                 "totalNumOfBixels": sum(spots.size for spots in rays),
             }
@@ -51,24 +67,48 @@ def stf_variable(layout: SpotLayout, spot_spacing_mm: float) -> Structs:
 
 
 def dij_variable(
-    influence: Influence, layout: SpotLayout, ct_grid: Grid, dose_grid: Grid, rbe: float
+    matrices: Sequence[Influence],
+    uncertainty: Uncertainty,
+    layout: SpotLayout,
+    calibration: Spots,
+    ct_grid: Grid,
+    dose_grid: Grid,
+    rbe: float,
 ) -> dict[str, Any]:
     beams = _rays_by_beam(layout)
+    shifts, ranges = 1 + len(uncertainty.shifts), 1 + len(uncertainty.ranges)
+    cells: list[Sparse | None] = [None] * (shifts * ranges)
+    for cell, matrix in zip([*range(shifts), *range(shifts, len(cells), shifts)], matrices, strict=True):
+        cells[cell] = Sparse(dose_grid.size, matrix.starts, matrix.voxels, matrix.values)
     offset = np.subtract(dose_grid.spacing_mm, ct_grid.spacing_mm)
     return {
         "RBE": None if rbe == 1 else rbe,
         "ctGrid": _grid(ct_grid),
         "doseGrid": _grid(dose_grid) | {"cubeCoordOffset": offset},
         "numOfBeams": len(beams),
-        "numOfScenarios": 1,
+        "numOfScenarios": len(matrices),
         "numOfRaysPerBeam": [len(rays) for rays in beams],
         "totalNumOfBixels": layout.beam.size,
         "totalNumOfRays": sum(map(len, beams)),
         "beamNum": np.c_[layout.beam + 1],
         "rayNum": np.c_[[number for rays in beams for number, spots in enumerate(rays, 1) for _ in spots]],
         "bixelNum": np.c_[np.concatenate([spots - spots[0] + 1 for rays in beams for spots in rays])],
-        **{name: np.c_[values] for name, values in _uncalibrated(layout.beam.size).items()},
-        "physicalDose": Cell((1, 1), [Sparse(dose_grid.size, influence.starts, influence.voxels, influence.values)]),
+        **{name: np.c_[values] for name, values in _mu_fields(calibration).items()},
+        "physicalDose": Cell((1, shifts, ranges) if ranges > 1 else (1, shifts), cells),
+    }
+
+
+def scenario_model(uncertainty: Uncertainty) -> str | dict[str, Any]:
+    """pln.multScen. Each error counts as one standard deviation, as in matRad, but the probabilities add up to 1."""
+    if len(uncertainty.scenarios) == 1:
+        return "nomScen"
+    density = np.array([1.0] + [np.exp(-0.5)] * (len(uncertainty.scenarios) - 1))
+    return {
+        "model": "wcScen",
+        "shiftSD": [uncertainty.setup_mm or _NEXT_TO_NOTHING] * 3,
+        "rangeRelSD": uncertainty.range_percent or _NEXT_TO_NOTHING,
+        "rangeAbsSD": _NEXT_TO_NOTHING,
+        "scenProb": np.c_[density / density.sum()],
     }
 
 
@@ -76,16 +116,18 @@ def _grid(grid: Grid) -> dict[str, Any]:
     return axes_fields(grid) | {"dimensions": dimensions(grid), "numOfVoxels": grid.size}
 
 
-def _uncalibrated(count: int) -> dict[str, Floats]:
-    values = {"numParticlesPerMU": PROTONS_PER_WEIGHT, "minMU": 0.0, "maxMU": np.inf}
-    return {name: np.full(count, value) for name, value in values.items()}
+def _mu_fields(spots: Spots) -> dict[str, Floats]:
+    return {"numParticlesPerMU": spots.protons_per_mu, "minMU": spots.min_mu, "maxMU": spots.max_mu}
 
 
 def _rays_by_beam(layout: SpotLayout) -> list[list[Ints]]:
     """The spots of each ray of each beam."""
     moves = np.diff([layout.beam, layout.x_mm, layout.y_mm]).any(axis=0)
     rays = np.split(np.arange(layout.beam.size), 1 + np.flatnonzero(moves))
-    return [[spots for spots in rays if layout.beam[spots[0]] == beam] for beam in range(len(layout.beams))]
+    by_beam: list[list[Ints]] = [[] for _ in layout.beams]
+    for spots in rays:
+        by_beam[layout.beam[spots[0]]].append(spots)
+    return by_beam
 
 
 def _ray(layout: SpotLayout, spots: Ints, source: Floats, rotation: Floats) -> dict[str, Any]:
@@ -97,7 +139,5 @@ def _ray(layout: SpotLayout, spots: Ints, source: Floats, rotation: Floats) -> d
         "rayPos": rotation @ position,
         "targetPoint": rotation @ far_point,
         "energy": layout.energy_mev[spots],
-        "rangeShifter": Structs([_NO_SHIFTER] * spots.size),
         "focusIx": layout.focus[spots] + 1,
-        **_uncalibrated(spots.size),
     }

@@ -125,5 +125,7 @@ def _read_beam(beam: Node, dij: Dij) -> Beam:
         isocenter = isocenter + version_2_origin_mm(dij.ct_grid)
     x, y, z = isocenter.tolist()
     gantry, couch, distance = (beam[name].number() for name in ("gantryAngle", "couchAngle", "SAD"))
+    two = beam.get("sourceDistances")  # ours: matRad's engine ignores its importer's SAD_x and SAD_y
+    x_source, y_source = two.numbers(2).tolist() if two else (distance, distance)
     with located(beam):
-        return Beam(gantry, couch, (x, y, z), distance)
+        return Beam(gantry, couch, (x, y, z), distance, None if x_source == y_source else (x_source, y_source))

@@ -1,15 +1,17 @@
 """The spots in use, in the order of their delivery."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.arrays import Bools, Floats, Ints
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.scan_path import scan_order
-from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
+from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout, Spots
 
-_WIDEST_REACH_MM = 200.0
-"""The largest scanned fields are 400 mm long."""
+LARGEST_FIELD_MM = (400.0, 400.0)
+"""No machine scans farther, so this holds where no machine file says less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +45,32 @@ class Field:
         return own
 
 
-def beyond_any_field(x_mm: Floats, y_mm: Floats) -> str:
-    """What to say of spots farther off axis than machines scan; empty if there are none."""
-    reach = np.maximum(np.abs(x_mm), np.abs(y_mm))
-    if not (count := np.count_nonzero(reach > _WIDEST_REACH_MM)):
+def outside_field(x_mm: Floats, y_mm: Floats, field_mm: tuple[float, float]) -> Bools:
+    slack_mm = 0.01  # for positions in single precision
+    return (np.abs(x_mm) > field_mm[0] / 2 + slack_mm) | (np.abs(y_mm) > field_mm[1] / 2 + slack_mm)
+
+
+def describe_outside_field(x_mm: Floats, y_mm: Floats, field_mm: tuple[float, float]) -> str:
+    """Empty if no spot is."""
+    if not (is_outside := outside_field(x_mm, y_mm, field_mm)).any():
         return ""
+    reach = np.maximum(np.abs(x_mm), np.abs(y_mm))[is_outside]
     return (
-        f"{count:,} spots lie up to {reach.max():.0f} mm off axis, but the largest fields reach "
-        f"{_WIDEST_REACH_MM:g} mm; the machine's field size is not checked"
+        f"{reach.size:,} spots lie up to {reach.max():.0f} mm off axis, outside the largest field of "
+        f"{field_mm[0]:g} x {field_mm[1]:g} mm"
     )
+
+
+def within_field(spots: Spots, field_mm: tuple[float, float]) -> Spots:
+    """Those outside it get a maximum of 0."""
+    layout = spots.layout
+    if layout is None or not (far := describe_outside_field(layout.x_mm, layout.y_mm, field_mm)):
+        return spots
+    is_far = outside_field(layout.x_mm, layout.y_mm, field_mm)
+    if is_far.all():
+        raise InputError(f"all {far}; compute the dij with the isocentre in the target")
+    assume(f"{far}, and cannot be used. Check the target's coverage.")
+    return replace(spots, min_mu=np.where(is_far, 0, spots.min_mu), max_mu=np.where(is_far, 0, spots.max_mu))
 
 
 def arrange_fields(layout: SpotLayout, weights: Floats) -> tuple[Field, ...]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats, freeze
 from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.beam_model import BeamModel, Kernels
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.fields import LARGEST_FIELD_MM, within_field
 from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import SpotLayout, Spots
 from mmu_bridge.model.timing import Timing
@@ -109,6 +111,7 @@ class BaseData:
     protons_per_mu: EnergyTable | None
     min_mu: EnergyTable | None
     max_mu: EnergyTable | None
+    kernels: Kernels | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +138,10 @@ class Machine:
     snout_position_mm: float | None = None
     range_shifters: tuple[ShifterDevice, ...] = ()
     timing: Timing | None = None
+    beam_model: BeamModel | None = None
+    energies_mev: tuple[float, ...] = ()
+    """Set if `dose` may use no others."""
+    max_field_mm: tuple[float, float] = LARGEST_FIELD_MM
 
     def offers(self, energy_mev: Floats) -> Bools:
         lowest, highest = self.energy_range_mev
@@ -157,7 +164,7 @@ class Machine:
         if (low > high).any():
             raise InputError(f"min_mu is above max_mu at {energies[np.argmax(low > high)]:g} MeV; correct one of them")
         low, high = (np.where(offered, limit * self.paintings, 0) for limit in (low, high))
-        return Spots(protons, low, high, spots.layout)
+        return within_field(Spots(protons, low, high, spots.layout), self.max_field_mm)
 
     def _usable(self, layout: SpotLayout) -> Bools:
         offered = self.offers(layout.energy_mev)
@@ -170,7 +177,7 @@ class Machine:
             f"energy_range_mev of {self.energy_range_mev[0]:g} to {self.energy_range_mev[1]:g}"
         )
         if others.min() < self.energy_range_mev[0]:
-            lack += " (so shallow a target needs a range shifter, which `dose` does not offer)"
+            lack += " (so shallow a target needs a range shifter, which `dose` uses when it is given this machine)"
         if not offered.any():
             raise InputError(f"{lack}; use a machine that has these energies")
         if not self.omit_other_energies:

@@ -35,12 +35,12 @@ class DoseSample:
     def misses_mm(self, moved_by: Floats | None = None) -> Floats:
         """How far each dose lies from its ray, with the isocentre moved by this much in the patient."""
         centres = self.centres_mm if moved_by is None else self.centres_mm - moved_by @ beam_axes(self.beam)
-        spread = 1 + centres[:, 1:2] / self.beam.source_distance_mm
+        spread = 1 + centres[:, 1:2] / self.beam.source_distances_mm
         return np.asarray(np.linalg.norm(centres[:, ::2] - self.aims_mm * spread, axis=1))
 
     def shift_mm(self, source_distances_mm: tuple[float, float]) -> float:
         """How far sources at these distances, for X and for Y, would move a spot's dose at most."""
-        change = 1 / np.array(source_distances_mm) - 1 / self.beam.source_distance_mm
+        change = 1 / np.array(source_distances_mm) - 1 / np.array(self.beam.source_distances_mm)
         return float(np.linalg.norm(self.aims_mm * self.centres_mm[:, 1:2] * change, axis=1).max())
 
 

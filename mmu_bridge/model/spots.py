@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.errors import InputError
 
@@ -21,12 +22,23 @@ class Beam:
     couch_deg: float
     isocenter_mm: tuple[float, float, float]
     source_distance_mm: float
+    two_sources_mm: tuple[float, float] | None = None
+    """The distances for X and for Y, if the dose was computed with two. `source_distance_mm` is then their mean."""
 
     def __post_init__(self) -> None:
         if not np.isfinite([self.gantry_deg, self.couch_deg, *self.isocenter_mm]).all():
             raise InputError("a beam's angles and isocentre must be finite numbers")
-        if not 0 < self.source_distance_mm < np.inf:
+        if not all(0 < distance < np.inf for distance in (self.source_distance_mm, *self.source_distances_mm)):
             raise InputError("a beam's source distance must be positive")
+
+    @classmethod
+    def from_sources(cls, aim: Aim, distances_mm: tuple[float, float]) -> "Beam":
+        two = None if distances_mm[0] == distances_mm[1] else distances_mm
+        return cls(aim.gantry_deg, aim.couch_deg, aim.isocenter_mm, sum(distances_mm) / 2, two)
+
+    @property
+    def source_distances_mm(self) -> tuple[float, float]:
+        return self.two_sources_mm or (self.source_distance_mm, self.source_distance_mm)
 
 
 @dataclass(frozen=True)

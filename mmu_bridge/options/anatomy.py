@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mmu_bridge.options.choices import MaskFormat
-from mmu_bridge.options.common import ChoosingDicom, Goals, Replacing
+from mmu_bridge.options.common import ChoosingDicom, Goals, OnMachine, Replacing
 from mmu_bridge.options.spec import Kind, PathLike, option
 
 if TYPE_CHECKING:
@@ -27,15 +27,46 @@ class Converting(Replacing):
     mask_format: MaskFormat = option(MaskFormat.NIFTI, Kind.CHOICE, "The images' format.", choices=MaskFormat)
 
 
-class Dosing(Replacing):
+class Calculating(OnMachine, Replacing):
+    hu_table: PathLike | None = option(
+        None, Kind.PATH, "The clinic's CT curve: HU and relative stopping power (ct.hlut, or matRad's).", "FILE.csv"
+    )
+    dose_resolution: Resolution | None = option(
+        None, Kind.NUMBERS, "The dose voxel in mm, or one size each for x, y and z (the source's, or 3).", "MM"
+    )
+    scheduler: str | None = option(None, Kind.TEXT, "Run on this Dask scheduler's workers.", "ADDRESS")
+
+
+class Recomputing(Calculating):
+    beam_doses: bool = option(False, Kind.FLAG, "Also write an RT Dose for each beam.")
+    report: bool = option(True, Kind.FLAG, "Write report.html.")
+
+
+class Dosing(Calculating):
     gantry: "ArrayLike | None" = option(
-        None, Kind.NUMBERS, "Each beam's angle in degrees, as the machine sets it (the source's plan).", "0,120,240"
+        None, Kind.ANGLES, "Each beam's angle in degrees, as the machine sets it (the source's plan).", "0,90|0:355:5"
     )
     couch: "ArrayLike | None" = option(None, Kind.NUMBERS, "One angle for all beams, or one each (0).", "DEGREES")
     isocenter: "ArrayLike | None" = option(
         None, Kind.NUMBERS, "In patient mm (the plan's, or with gantry angles the targets' centre).", "X,Y,Z"
     )
-    spot_spacing: float | None = option(None, Kind.NUMBER, "Between spots, in mm (pln's, or 5).", "MM", within=(1, 50))
-    dose_resolution: Resolution | None = option(
-        None, Kind.NUMBERS, "The dose voxel in mm, or one size each for x, y and z (pln's, or 3).", "MM"
+    spot_spacing: float | None = option(
+        None,
+        Kind.NUMBER,
+        "Between spots, in mm (pln's; else 5, or to suit a beam model's spots).",
+        "MM",
+        within=(1, 50),
+    )
+    range_shifter: str = option(
+        "auto",
+        Kind.TEXT,
+        "The machine's shifter for all beams, none, or one where the target is too shallow.",
+        "auto|none|ID",
+    )
+    air_gap: float | None = option(
+        None, Kind.NUMBER, "From the patient to the shifter or its snout, in mm (50).", "MM", within=(5, 1000)
+    )
+    setup_error: float = option(0.0, Kind.NUMBER, "Add six scenarios, shifted by so many mm.", "MM", within=(0, 30))
+    range_error: float = option(
+        0.0, Kind.NUMBER, "Add two scenarios, with the range off by so many percent.", "PERCENT", within=(0, 20)
     )

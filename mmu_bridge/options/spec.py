@@ -25,6 +25,8 @@ class Kind(Enum):
     SHARE = auto()
     """Typed in percent on the command line."""
     NUMBERS = auto()
+    ANGLES = auto()
+    """Numbers; on the command line also ranges, as FIRST:LAST:STEP."""
     TRIALS = auto()
     """Numbers to try one by one, which may be small enough for a decimal comma to mislead."""
     PER_SPOT = auto()

@@ -1,69 +1,116 @@
 """The patient as the engine traces it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mmu_bridge.model.arrays import Bools, Floats
+from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.study import Image
 
 TRACING_VOXEL_MM = 2.0
-"""Finer CT voxels are merged up to this size: pyRadPlan needs 8 GB to trace a head in 0.6 mm pixels."""
+"""Finer CT voxels are merged up to this size: the time to trace grows with the cube of their fineness."""
 _AIR = 0.1
 """A stopping power that the noise of a CT's air stays under."""
 
 
 @dataclass(frozen=True, eq=False)
-class Medium:
-    """Cubes on one grid."""
+class Patient:
+    """The masks are cubes on the CT's grid."""
+
+    ct: Image
+    target: Bools
+    inside: Bools
+    """Outside it there is only air."""
+    overrides: tuple[tuple[Runs, float], ...] = ()
+    """Voxels with a stopping power of their own. A later one holds over an earlier one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """All that a task needs of the patient: cubes on one grid, and the voxels that get dose."""
 
     grid: Grid
     stopping_power: NDArray[np.float32]
     target: Bools
-    patient: Bools
+    dose_grid: Grid
+    dose_voxels: NDArray[np.int32]
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """A body, with further cubes on its grid."""
+
+    body: Body
+    inside: Bools
     table_hu: tuple[float, float]
     off_table: NDArray[np.float32]
     """The share of each voxel whose HU lie beyond the table."""
     left_out: NDArray[np.float32]
     """The stopping power of what lies outside the patient, and counts as air."""
 
+    @cached_property
+    def surface_mm(self) -> Floats:
+        from scipy.ndimage import binary_erosion
 
-def traced_medium(ct: Image, target: Bools, patient: Bools, table: Floats, dose_grid: Grid) -> Medium:
-    """Merging averages stopping power, which keeps each ray's range. `table` has rows of HU and stopping power."""
+        grid = self.body.grid
+        return grid.positions_mm(np.flatnonzero(grid.to_flat(self.inside & ~binary_erosion(self.inside))))
+
+
+def traced_medium(patient: Patient, table: Floats, dose_grid: Grid) -> Medium:
+    """Merging averages stopping power, which keeps each ray's range."""
+    ct = patient.ct
     limits = np.minimum(dose_grid.spacing_mm, TRACING_VOXEL_MM)
     factors = np.maximum(limits / ct.grid.spacing_mm + 1e-6, 1).astype(int)
     # Under a table that starts with air there is only more air.
     lowest_hu, highest_hu = table[0, 0] if table[0, 1] > _AIR else -np.inf, table[-1, 0]
+    labels = np.zeros(ct.grid.size, np.min_scalar_type(len(patient.overrides)))
+    for label, (runs, _) in enumerate(patient.overrides, 1):
+        for voxels in runs.chunks():
+            labels[voxels] = label
+    given = np.array([0, *(value for _, value in patient.overrides)], np.float32)
 
-    def layers(hu: NDArray[Any], inside: Bools) -> NDArray[np.float32]:
+    def layers(hu: NDArray[Any], inside: Bools, label: Ints) -> NDArray[np.float32]:
         power = np.interp(hu, table[:, 0], table[:, 1]).astype(np.float32)
         is_off = (hu < lowest_hu) | (hu > highest_hu)
+        if label.any():
+            power, is_off = np.where(label, given[label], power), is_off & (label == 0)
         return _merge(np.add, np.array([power * inside, is_off & inside, power * (~inside & (power > _AIR))]), in_plane)
 
     in_plane = np.array([*factors[:2], 1])
-    planes = np.stack([layers(hu, inside) for hu, inside in zip(ct.hu, patient, strict=True)], axis=1)
-    stopping_power, off_table, left_out = np.add.reduceat(planes, np.arange(0, len(ct.hu), factors[2]), axis=1)
-    share = np.float32(1 / factors.prod())
+    slices = zip(ct.hu, patient.inside, ct.grid.to_cube(labels), strict=True)
+    planes = np.stack([layers(*one) for one in slices], axis=1)
+    cubes = _merge(np.add, planes, np.array([1, 1, factors[2]])) * np.float32(1 / factors.prod())
+    stopping_power, off_table, left_out = cubes
     dx, dy, dz = (factors * ct.grid.spacing_mm).tolist()
     x, y, z = (
         axis[0] + step * (np.arange(0, axis.size, factor) + (factor - 1) / 2)
         for axis, step, factor in zip(ct.grid.axes_mm, ct.grid.spacing_mm, factors, strict=True)
     )
-    return Medium(
-        Grid(x, y, z, (dx, dy, dz)),
-        stopping_power * share,
-        _merge(np.logical_or, target, factors),
-        _merge(np.logical_or, patient, factors),
-        (float(table[0, 0]), float(table[-1, 0])),
-        off_table * share,
-        left_out * share,
-    )
+    dosed = np.flatnonzero(dose_grid.to_flat(ct.grid.sample_nearest(patient.inside, dose_grid))).astype(np.int32)
+    target, inside = (_merge(np.logical_or, mask, factors) for mask in (patient.target, patient.inside))
+    body = Body(Grid(x, y, z, (dx, dy, dz)), stopping_power, target, dose_grid, dosed)
+    return Medium(body, inside, (float(table[0, 0]), float(table[-1, 0])), off_table, left_out)
+
+
+def cropped(body: Body, margin_mm: float) -> Body:
+    """Without the air around it, which rays need not be traced through."""
+    is_kept, box = (body.stopping_power > 0) | body.target, []
+    for axis, step in enumerate(body.grid.spacing_mm[::-1]):
+        filled = np.flatnonzero(is_kept.any(axis=tuple({0, 1, 2} - {axis})))
+        rim = int(margin_mm / step) + 2
+        box.append(slice(max(filled[0] - rim, 0), filled[-1] + rim + 1) if filled.size else slice(None))
+    x, y, z = (axis[part] for axis, part in zip(body.grid.axes_mm, box[::-1], strict=True))
+    power, target = body.stopping_power[*box].copy(), body.target[*box].copy()
+    return Body(Grid(x, y, z, body.grid.spacing_mm), power, target, body.dose_grid, body.dose_voxels)
 
 
 def _merge(operation: np.ufunc, cube: NDArray[Any], factors: NDArray[Any]) -> NDArray[Any]:
-    for dimension, factor in zip((2, 1, 0), factors, strict=True):
-        cube = operation.reduceat(cube, np.arange(0, cube.shape[dimension], factor), axis=dimension)
+    for dimension, factor in zip((-1, -2, -3), factors, strict=True):
+        if factor > 1:
+            cube = operation.reduceat(cube, np.arange(0, cube.shape[dimension], factor), axis=dimension)
     return cube

@@ -19,7 +19,6 @@ from mmu_bridge.dicom.write.template import read_template
 from mmu_bridge.model.arrays import Bools
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.model.fields import beyond_any_field
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.rays import check_rays
 from mmu_bridge.model.spelling import give_stf
@@ -95,8 +94,6 @@ class DicomExport:
         assert layout is not None
         if empty := sorted(set(range(len(layout.beams))) - set(layout.beam[plan.weights > 0].tolist())):
             log.warning("The plan leaves out the beams without spots: %s.", ", ".join(str(i + 1) for i in empty))
-        if beyond := beyond_any_field(layout.x_mm[plan.weights > 0], layout.y_mm[plan.weights > 0]):
-            log.warning("%s.", beyond)
         ion_plan = build_ion_plan(plan, study, self.hardware)
         unchecked = path.with_name("unchecked.part")
         save(ion_plan, unchecked)

@@ -45,6 +45,27 @@ def read_energy_csv(path: Path, quantity: str) -> Floats:
         return np.array([_value(line, cell, mark) for line, cell in cells]).reshape(-1, 2)
 
 
+def number_table(text: str) -> tuple[list[str], Floats]:
+    """The columns that hold numbers, and the text above each."""
+    delimiter, rows = _split(re.sub(r"(?m)^\s*%", "#", text), ";\t|, ")
+    start = next((i for i, (_, row) in enumerate(rows) if sum(map(_is_number, row)) >= 2), None)
+    if start is None:
+        raise InputError("there are no rows of numbers; save the table as CSV")
+    body = [entry for entry in rows[:start] if _holds_data(entry[1]) and len(entry[1]) == len(rows[start][1])]
+    body = [entry for entry in body if all(_holds_data([cell]) for cell in entry[1] if cell)] + rows[start:]
+    columns = sorted({i for _, row in body for i, cell in enumerate(row) if _is_number(cell)})
+    cells = [(line, row[column] if column < len(row) else "") for line, row in body for column in columns]
+    for line, cell in cells:
+        if not _is_number(cell):
+            raise InputError(
+                f"line {line}: {f'{cell[:30]!r} is not a number' if cell else 'a cell is empty'}; correct it"
+            )
+    mark = _decimal_mark(cells, delimiter)
+    above = [row for _, row in rows[:start] if sum(map(bool, row)) > 1]
+    headings = [" ".join(row[column] for row in above if column < len(row)) for column in columns]
+    return headings, np.array([_value(line, cell, mark) for line, cell in cells]).reshape(-1, len(columns))
+
+
 def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.translate(_SPACES)))
 
@@ -57,10 +78,10 @@ def _holds_data(row: list[str]) -> bool:
     return any(_is_number(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in row)
 
 
-def _split(text: str) -> tuple[str, list[Row]]:
+def _split(text: str, delimiters: str = ";\t|,") -> tuple[str, list[Row]]:
     """With the delimiter that gives the most rows of numbers. A comma comes last, as it may be a decimal mark."""
     candidates = []
-    for delimiter in ";\t|,":
+    for delimiter in delimiters:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]

@@ -1,6 +1,7 @@
 """The machine file. docs/machines.md describes its keys."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,8 +9,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, field_validator
 
+from mmu_bridge.model.beam_model import Emittance
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import BaseData, EnergyTable, Machine, ShifterDevice, Tune
+from mmu_bridge.settings.beam_model_file import read_beam_model
 from mmu_bridge.settings.energy_csv import read_energy_csv
 from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section, read_toml, require_format_version
 from mmu_bridge.settings.timing import TimingSection, timing_of
@@ -76,6 +79,10 @@ class _MachineFile(Section):
     manufacturer: LongText = ""
     model: LongText = ""
     base_data: str | None = None
+    beam_model: str | None = None
+    beam_model_plane_mm: Finite | None = None
+    energies_mev: list[Positive] = Field(default_factory=list)
+    max_field_mm: Pair | None = None
     protons_per_mu: TableSource | None = None
     min_mu: TableSource | None = None
     max_mu: TableSource | None = None
@@ -107,6 +114,16 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
     file = read_toml(path, _MachineFile)
     with located(path):
         base = read_base_data(_beside(path, file.base_data)) if file.base_data else BaseData("", (), None, None, None)
+        model = None
+        if file.beam_model:
+            model = read_beam_model(_beside(path, file.beam_model), file.beam_model_plane_mm)
+            base = _with_emittance(base, model.emittance)
+        elif file.beam_model_plane_mm is not None:
+            raise InputError("beam_model_plane_mm needs a beam_model; add it, or remove this")
+        known_range = (model.emittance.energies_mev[[0, -1]].tolist()) if model else None
+        if file.max_field_mm:
+            _require_plausible("max_field_mm", np.array(file.max_field_mm), (10, 2000), "mm, as the full width")
+        own_ids = {entry.id for entry in file.range_shifters}
         protons = _table(path, "protons_per_mu", file.protons_per_mu) or base.protons_per_mu
         minimum = _table(path, "min_mu", file.min_mu) or base.min_mu
         if protons is None or minimum is None:
@@ -129,19 +146,31 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
             mu_resolution=file.mu_resolution,
             min_layer_mu=file.min_layer_mu,
             paintings=file.paintings,
-            energy_range_mev=_pair(file.energy_range_mev) or Machine.energy_range_mev,
+            energy_range_mev=_pair(file.energy_range_mev or known_range) or Machine.energy_range_mev,
             omit_other_energies=file.omit_other_energies,
             extrapolate=file.extrapolate,
             commissioned=file.commissioned,
             manufacturer=file.manufacturer,
             model=file.model,
-            source_distances_mm=_pair(file.source_distances_mm),
+            source_distances_mm=_pair(file.source_distances_mm) or (model.source_distances_mm if model else None),
             tunes=tuple(_tune(path, own, known) for own, known in zip_longest(file.tunes, base.tunes)),
             snout_id=file.snout.id if file.snout else "",
             snout_position_mm=file.snout.position_mm if file.snout else None,
-            range_shifters=tuple(ShifterDevice(**entry.model_dump()) for entry in file.range_shifters),
+            range_shifters=(
+                *(ShifterDevice(**entry.model_dump()) for entry in file.range_shifters),
+                *(shifter for shifter in (model.range_shifters if model else ()) if shifter.id not in own_ids),
+            ),
             timing=timing_of(file.timing) if file.timing else None,
+            beam_model=model.emittance if model else base.kernels,
+            energies_mev=tuple(sorted(set(file.energies_mev))),
+            max_field_mm=_pair(file.max_field_mm) or Machine.max_field_mm,
         )
+
+
+def _with_emittance(base: BaseData, model: Emittance) -> BaseData:
+    width, height = (EnergyTable("the beam model's spot size", model.energies_mev, size) for size in model.fwhm_mm)
+    protons = EnergyTable("the beam model's protons per MU", model.energies_mev, model.protons_per_mu)
+    return replace(base, tunes=(Tune("", width, height),), protons_per_mu=protons)
 
 
 def _beside(path: Path, name: str) -> Path:
@@ -173,7 +202,7 @@ def _require_plausible(what: str, values: Any, bounds: tuple[float, float], unit
 def _tune(path: Path, own: _Tune | None, known: Tune | None) -> Tune:
     own, known = own or _Tune(), known or Tune()
     width = _table(path, "fwhm_mm", own.fwhm_mm) or known.fwhm_x_mm
-    height = _table(path, "fwhm_y_mm", own.fwhm_y_mm) or width
+    height = _table(path, "fwhm_y_mm", own.fwhm_y_mm) or (known.fwhm_y_mm if own.fwhm_mm is None else None) or width
     if height and not width:
         raise InputError("tunes: fwhm_y_mm needs fwhm_mm, the size along X; add it")
     for table in filter(None, (width, height)):

@@ -13,26 +13,33 @@ from mmu_bridge.dicom.read.parsing import is_dicom_path
 from mmu_bridge.dicom.read.series import bounds_mm
 from mmu_bridge.intake.anatomy import Anatomy, voxel_size
 from mmu_bridge.intake.dicom_case import read_anatomy
+from mmu_bridge.intake.machines import read_machine
+from mmu_bridge.intake.patient import medium_of, source_of
 from mmu_bridge.intake.workspace_anatomy import read_workspace_anatomy
 from mmu_bridge.matrad import case_writer
 from mmu_bridge.matrad.ct import with_assumptions
-from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, stf_variable
+from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, scenario_model, stf_variable
 from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
 from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Bools, Floats
-from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.assumptions import recorded_assumptions
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.runs import mask_of
+from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.options.anatomy import Dosing, Importing
-from mmu_bridge.pencil_beam.engine import compute_influence, require_engine
+from mmu_bridge.pencil_beam.engine import Calculation
+from mmu_bridge.pencil_beam.pyradplan import require_engine
+from mmu_bridge.pencil_beam.steering import Steering
 from mmu_bridge.results.staging import check_file_destination, staged_file
+from mmu_bridge.workflows.cluster import dose_workers
 
 log = logging.getLogger(__name__)
 
 MAX_BEAMS = 720
-_TISSUE_HU = -500
 
 
 def write_dose_case(
@@ -40,52 +47,55 @@ def write_dose_case(
 ) -> Path:
     require_engine()
     check_file_destination(out, force=options.force)
+    machine = Machine("Generic") if options.machine is None else read_machine(options.machine, with_kernels=True)
+    uncertainty = Uncertainty(float(options.setup_error), float(options.range_error))
+    if 0 < uncertainty.range_percent < 0.2:
+        raise InputError(
+            f"the range error is in percent, so {uncertainty.range_percent:g} is next to none; give it as in 3.5",
+            option="range_error",
+        )
     with recorded_assumptions() as assumed:
         if is_dicom_path(source):
-            anatomy = read_anatomy(source, importing)
+            anatomy = read_anatomy(source, importing, for_dose=True)
         elif others := [name for name in importing.changed() if name != "objectives"]:
             raise InputError("this option applies only to a DICOM folder; drop it", option=others[0])
         else:
             anatomy = read_workspace_anatomy(source, importing.objectives)
+        anatomy = anatomy.with_curve(options.hu_table)
         planning, ct = anatomy.planning, anatomy.ct
         if planning.fractions is None:
             log.warning("No number of fractions is known. To optimise the case, set fractions in an objectives file.")
-        spot_spacing = options.spot_spacing or planning.spot_spacing_mm or case_writer.SPOT_SPACING_MM
-        options = replace(options, spot_spacing=spot_spacing)  # which checks pln's too
+        options = replace(options, spot_spacing=options.spot_spacing or planning.spot_spacing_mm)  # which checks pln's
         resolution = planning.dose_resolution_mm or case_writer.DOSE_RESOLUTION_MM
         resolution_mm = voxel_size(
             resolution if options.dose_resolution is None else options.dose_resolution, "dose_resolution"
         )
         dose_grid = default_dose_grid(ct.grid, resolution_mm)
         with located(source):
-            if min(*ct.grid.shape, *dose_grid.shape) < 2:
-                raise InputError(
-                    "the CT or its dose grid is only one voxel thick; use the whole CT, or a finer dose grid"
-                )
-            target, patient = _target(anatomy), _patient(anatomy)
+            target = _target(anatomy)
             aims = _aims(anatomy, target, options)
-            curve = "" if anatomy.stopping_powers is not None else ", with matRad's default CT curve"
-            assume(f"The dose is that of a generic proton beam{curve}.")
-            layout, influence = compute_influence(
-                ct,
-                target,
-                patient,
-                aims,
-                dose_grid,
-                spot_spacing_mm=spot_spacing,
-                stopping_powers=anatomy.stopping_powers,
-                progress=progress,
-            )
+            beam, medium = source_of(machine, anatomy), medium_of(anatomy, target, dose_grid)
+        shifter = str(options.range_shifter).strip()
+        steering = Steering(beam, machine, uncertainty, options.spot_spacing, shifter, options.air_gap)
+        with dose_workers(options.scheduler) as workers, located(source):
+            layout, spacings_mm = steering.place_spots(medium, aims, workers)
+            matrices = Calculation(beam, medium.body, layout, workers, progress).matrices(uncertainty.scenarios)
+    ones = np.ones(layout.beam.size)
+    spots = machine.calibrate(Spots(ones, ones, ones, layout))
     rbe = planning.rbe or case_writer.PROTON_RBE
     pln = case_writer.pln_variable(
-        aims, planning.fractions, rbe, spot_spacing_mm=spot_spacing, dose_resolution_mm=dose_grid.spacing_mm
+        aims, planning.fractions, rbe, spot_spacing_mm=min(spacings_mm), dose_resolution_mm=dose_grid.spacing_mm
     )
-    if patient.all():
+    if anatomy.outline:
         pln["propDoseCalc"]["ignoreOutsideDensities"] = 0
+    dij = dij_variable(matrices, uncertainty, layout, spots, ct.grid, dose_grid, rbe)
+    if options.machine is not None:
+        fingerprint = machine.beam_model.fingerprint if machine.beam_model else ""
+        dij["mmuBridge"] = {"machine": machine.name, "beamModel": fingerprint}
     variables = anatomy.variables() | {
-        "pln": pln,
-        "stf": stf_variable(layout, spot_spacing),
-        "dij": with_assumptions(dij_variable(influence, layout, ct.grid, dose_grid, rbe), assumed),
+        "pln": pln | {"machine": layout.machine_name, "multScen": scenario_model(uncertainty)},
+        "stf": stf_variable(layout, spots, spacings_mm),
+        "dij": with_assumptions(dij, assumed),
     }
     with staged_file(out, force=options.force) as scratch:
         write_matfile(scratch, variables)
@@ -105,17 +115,6 @@ def _target(anatomy: Anatomy) -> Bools:
     if not optimised and len(targets) > 1:
         log.warning("No target has objectives, so spots cover all of %s.", ", ".join(f"'{s.name}'" for s, _ in targets))
     return mask_of(optimised or [runs for _, runs in targets], anatomy.ct.grid)
-
-
-def _patient(anatomy: Anatomy) -> Bools:
-    """As in matRad, all the structures together; but the whole CT if they evidently lack a body outline."""
-    inside = mask_of(anatomy.voxels, anatomy.ct.grid)
-    tissue = anatomy.ct.hu > _TISSUE_HU
-    has_outline = any(structure.kind is StructureKind.EXTERNAL for structure in anatomy.structures)
-    if not has_outline and np.count_nonzero(tissue & inside) < 0.9 * np.count_nonzero(tissue):
-        assume("No structure outlines the body, so the beams pass through all that is in the CT, the couch too.")
-        inside[:] = True
-    return inside
 
 
 def _aims(anatomy: Anatomy, target: Bools, options: Dosing) -> tuple[Aim, ...]:

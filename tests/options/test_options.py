@@ -23,6 +23,7 @@ GROUPS = {
     "verify": [planning.Verifying],
     "convert_dicom": [anatomy.Importing, anatomy.Converting],
     "compute_dose": [anatomy.Importing, anatomy.Dosing],
+    "recompute": [anatomy.Importing, anatomy.Recomputing],
 }
 
 

@@ -49,7 +49,7 @@ def test_the_remedies_for_a_short_table_and_for_low_energies_work(machine):
     with pytest.raises(InputError, match=r"energy_range_mev to the table's and omit_other_energies = true$"):
         machine(one_row).calibrate(SPOTS)
     narrowed = one_row + "energy_range_mev = [150, 150]\n"
-    with pytest.raises(InputError, match=r"`dose` does not offer.*set omit_other_energies = true"):
+    with pytest.raises(InputError, match=r"`dose` uses when it is given this machine.*set omit_other_energies = true"):
         machine(narrowed).calibrate(SPOTS)
     assert machine(narrowed + "omit_other_energies = true").calibrate(SPOTS).max_mu.tolist() == [0, 0, np.inf]
 

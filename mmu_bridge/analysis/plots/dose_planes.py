@@ -17,6 +17,7 @@ from mmu_bridge.analysis.plots import style
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.study import Image
 
 _ISODOSES = {80: "white", 100: "#5c0000", 110: "#ff2df0"}
 _WASH_PERCENT = np.array([10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100, 105, 110])
@@ -26,7 +27,7 @@ _GAP_IN, _TITLE_IN = 0.08, 0.26
 
 
 @dataclass(frozen=True)
-class _View:
+class View:
     """Axes count x, y, z from 0."""
 
     name: str
@@ -41,7 +42,7 @@ class _View:
         return grid.axes_mm[self.across], grid.axes_mm[self.up], np.moveaxis(cube, 2 - self.normal, 0)[nearest]
 
 
-_VIEWS = (_View("Axial", 2, 0, 1, "RLAP"), _View("Coronal", 1, 0, 2, "RLSI"), _View("Sagittal", 0, 1, 2, "APSI"))
+VIEWS = (View("Axial", 2, 0, 1, "RLAP"), View("Coronal", 1, 0, 2, "RLSI"), View("Sagittal", 0, 1, 2, "APSI"))
 
 
 def plot_dose(plan: Plan) -> Figure:
@@ -62,7 +63,7 @@ def plot_dose(plan: Plan) -> Figure:
     figure = Figure(figsize=(style.WIDTH_IN, base + places[0][1] + places[0][3] + _TITLE_IN))
     wash = ScalarMappable(BoundaryNorm(_WASH_PERCENT, 256, extend="max"), colormaps["turbo"])
     panels = []
-    for view, box, (x, y, width, height) in zip(_VIEWS, (whole_box, close_box, close_box), places, strict=True):
+    for view, box, (x, y, width, height) in zip(VIEWS, (whole_box, close_box, close_box), places, strict=True):
         axes = style.add_axes(figure, x, base + y, width, height)
         _draw_dose(axes, view, plan, centre, reference, wash)
         across, up = box[view.across], box[view.up]
@@ -70,13 +71,13 @@ def plot_dose(plan: Plan) -> Figure:
         downwards = -1 if view.up == 1 else 1
         axes.set(xlim=across.mean() + reach * width, ylim=up.mean() + downwards * reach * height)
         axes.set(xticks=[], yticks=[], facecolor="black")
-        _label(axes, view, centre)
+        label_view(axes, view, centre)
         panels.append(axes)
     for index, color in colors.items():
         structure = case.structures[index]
         mask = structure.mask()
-        for axes, view in zip(panels, _VIEWS, strict=True):
-            _draw_line(
+        for axes, view in zip(panels, VIEWS, strict=True):
+            draw_line(
                 axes, *view.cut(structure.grid, mask, centre), 0.5, edgecolor=color, lw=1.5, path_effects=_edge(1.5)
             )
 
@@ -121,30 +122,35 @@ def _box_mm(plan: Plan, share: float) -> Floats:
     return np.array(box)
 
 
-def _draw_dose(axes: Axes, view: _View, plan: Plan, centre: Floats, reference: float, wash: ScalarMappable) -> None:
+def draw_ct(axes: Axes, view: View, ct: Image | None, centre: Floats) -> None:
+    if ct is None:
+        return
+    across, up, hu = view.cut(ct.grid, ct.hu, centre)
+    # An image has even pixels, which the CT's slices need not be.
+    columns, rows = (
+        np.interp(np.linspace(a[0], a[-1], a.size), a, np.arange(a.size)).round().astype(int) for a in (across, up)
+    )
+    dx, dy = (ct.grid.spacing_mm[axis] / 2 for axis in (view.across, view.up))
+    edges = (across[0] - dx, across[-1] + dx, up[0] - dy, up[-1] + dy)
+    low, high = _WINDOW_HU
+    image = hu[np.ix_(rows, columns)].astype(np.float32)
+    axes.imshow(
+        image, "gray", vmin=low, vmax=high, origin="lower", extent=edges, interpolation="bilinear", aspect="auto"
+    )
+
+
+def _draw_dose(axes: Axes, view: View, plan: Plan, centre: Floats, reference: float, wash: ScalarMappable) -> None:
     case = plan.case
-    if case.ct is not None:
-        across, up, hu = view.cut(case.ct.grid, case.ct.hu, centre)
-        # An image has even pixels, which the CT's slices need not be.
-        columns, rows = (
-            np.interp(np.linspace(a[0], a[-1], a.size), a, np.arange(a.size)).round().astype(int) for a in (across, up)
-        )
-        dx, dy = (case.ct.grid.spacing_mm[axis] / 2 for axis in (view.across, view.up))
-        edges = (across[0] - dx, across[-1] + dx, up[0] - dy, up[-1] + dy)
-        low, high = _WINDOW_HU
-        image = hu[np.ix_(rows, columns)].astype(np.float32)
-        axes.imshow(
-            image, "gray", vmin=low, vmax=high, origin="lower", extent=edges, interpolation="bilinear", aspect="auto"
-        )
+    draw_ct(axes, view, case.ct, centre)
     across, up, dose = view.cut(case.dose_grid, case.dose_grid.to_cube(plan.dose), centre)
     percent = dose * (100 / reference)
     if min(percent.shape) > 1:
         axes.contourf(across, up, percent, _WASH_PERCENT, cmap=wash.cmap, norm=wash.norm, extend="max", alpha=0.5)
     for level, color in _ISODOSES.items():
-        _draw_line(axes, across, up, percent, level, edgecolor=color, linewidth=0.6 if level == 100 else 1.0)
+        draw_line(axes, across, up, percent, level, edgecolor=color, linewidth=0.6 if level == 100 else 1.0)
 
 
-def _draw_line(axes: Axes, across: Floats, up: Floats, values: NDArray[Any], level: float, **look: Any) -> None:
+def draw_line(axes: Axes, across: Floats, up: Floats, values: NDArray[Any], level: float, **look: Any) -> None:
     if min(values.shape) > 1 and values.min() < level < values.max():
         axes.contour(across, up, values.astype(np.float32), [level], colors="k").set(**look)
 
@@ -154,7 +160,7 @@ def _edge(width: float) -> list[AbstractPathEffect]:
     return [withStroke(linewidth=width + 1.1, foreground=(0, 0, 0, 0.6))]
 
 
-def _label(axes: Axes, view: _View, centre: Floats) -> None:
+def label_view(axes: Axes, view: View, centre: Floats) -> None:
     title = f"{view.name}, {'xyz'[view.normal]} = {centre[view.normal]:.1f} mm"
     axes.set_title(title, fontsize=style.FONT_SIZE, color=style.INK, y=1.0, pad=4)
     for letter, (x, y) in zip(view.sides, ((0.03, 0.5), (0.97, 0.5), (0.5, 0.96), (0.5, 0.04)), strict=True):

@@ -52,6 +52,8 @@ class Contents:
     series: list[Entry] = field(default_factory=list)
     structure_sets: list[Entry] = field(default_factory=list)
     plans: list[Entry] = field(default_factory=list)
+    doses: list[Path] = field(default_factory=list)
+    """Only `recompute` reads them, so they count as passed over too."""
     passed_over: Counter[str] = field(default_factory=Counter)
     """How many files of each other kind there are."""
     faults: list[str] = field(default_factory=list)
@@ -152,6 +154,8 @@ def _sort_in(path: Path, contents: Contents, series: dict[tuple[str, str], Entry
     kind = uid.UID(text(header, "SOPClassUID") or text(header.file_meta, "MediaStorageSOPClassUID"))
     if header.preamble is not None and not text(header, "SOPInstanceUID") and kind != uid.MediaStorageDirectoryStorage:
         raise InputError("the file has no SOPInstanceUID, so it is damaged or cut short; export it again")
+    if kind == uid.RTDoseStorage:
+        contents.doses.append(path)
     if kind == uid.CTImageStorage and "LOCALIZER" in text(header, "ImageType"):
         contents.passed_over["CT localizer"] += 1
     elif kind == uid.CTImageStorage:

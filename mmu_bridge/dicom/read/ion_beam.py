@@ -47,6 +47,11 @@ def devices(beam: Dataset) -> list[str]:
     return found + ["a scatterer"] * is_scattered
 
 
+def is_in(setting: Dataset) -> bool:
+    """A range shifter's setting is IN or OUT, a thickness, or a digit for each plate."""
+    return text(setting, "RangeShifterSetting").upper().strip("0.") not in ("", "OUT")
+
+
 def shifters_in(beam: Dataset) -> list[tuple[Dataset, Dataset, float | None]]:
     """Each setting that puts a range shifter into the beam: the shifter, the setting, and the snout's position."""
     shifters = {number(item, "RangeShifterNumber", -1): item for item in items(beam, "RangeShifterSequence")}
@@ -56,7 +61,6 @@ def shifters_in(beam: Dataset) -> list[tuple[Dataset, Dataset, float | None]]:
             snout_mm = float(point.SnoutPosition)
         for setting in items(point, "RangeShifterSettingsSequence"):
             shifter = shifters.get(number(setting, "ReferencedRangeShifterNumber", -1))
-            # A setting is IN or OUT, a thickness, or a digit for each plate.
-            if shifter is not None and text(setting, "RangeShifterSetting").upper().strip("0.") not in ("", "OUT"):
+            if shifter is not None and is_in(setting):
                 found.append((shifter, setting, snout_mm))
     return found

@@ -59,7 +59,7 @@ def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
             setup = setups.get(number(beam, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
             position = text(setup, "PatientPosition").upper() or ct_position
             with located(f"beam {name}"):
-                own = _read_aims(beam, position)
+                own = list(dict.fromkeys(aims_by_point(beam, position)))
                 findings = [f"has {', '.join(lost)}, which the case leaves out"] if (lost := _lost(beam, setup)) else []
                 findings += _changes(beam, len(own), position, ct_position)
             aims += own
@@ -98,7 +98,7 @@ def _changes(beam: Dataset, directions: int, position: str, ct_position: str) ->
         )
 
 
-def _read_aims(beam: Dataset, position: str) -> list[Aim]:
+def aims_by_point(beam: Dataset, position: str) -> list[Aim]:
     if not is_proton(beam):
         raise InputError("its RadiationType is not PROTON")
     if text(beam, "PatientSupportType") == "CHAIR":
@@ -108,7 +108,7 @@ def _read_aims(beam: Dataset, position: str) -> list[Aim]:
         raise InputError("it has no control points")
     gantry, couch = number(points[0], "GantryAngle"), number(points[0], "PatientSupportAngle", 0)
     x, y, z = numbers(points[0], "IsocenterPosition", 3).tolist()
-    aims: dict[Aim, None] = {}
+    aims = []
     for point in points:  # a control point states only what changes
         for keyword in _TILTS:
             if abs(((point.get(keyword) or 0) + 180) % 360 - 180) > _TILT_TOLERANCE_DEG:
@@ -116,5 +116,5 @@ def _read_aims(beam: Dataset, position: str) -> list[Aim]:
         gantry, couch = number(point, "GantryAngle", gantry), number(point, "PatientSupportAngle", couch)
         if numbers(point, "IsocenterPosition").size:
             x, y, z = numbers(point, "IsocenterPosition", 3).tolist()
-        aims[Aim(*to_patient_angles(gantry, couch, position), (x, y, z))] = None
-    return list(aims)
+        aims.append(Aim(*to_patient_angles(gantry, couch, position), (x, y, z)))
+    return aims

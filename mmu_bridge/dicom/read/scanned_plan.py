@@ -27,6 +27,8 @@ class ScannedLayer:
     positions_mm: Floats
     run: int
     """Shared by control points that follow each other with one energy, direction, tune and range shifter."""
+    point: int
+    """The index of its control point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,7 @@ def read_scanned_plan(path: Path) -> tuple[list[ScannedBeam], list[str]]:
             # Fraction groups may give one beam different metersets, and each must keep the limits.
             for meterset in metersets.get(own) or [_UNKNOWN]:
                 found: list[str] = []
-                layers = _layers(beam, meterset, found)
+                layers = beam_layers(beam, meterset, found)
                 beams.append(ScannedBeam(own, name, machine, unit, layers, why_not_proton_spots(beam), _devices(beam)))
                 problems += [f"beam {own}: {problem}" for problem in found]
         return beams, list(dict.fromkeys(problems))
@@ -142,7 +144,7 @@ def _runs(points: Sequence[Dataset]) -> Iterator[int]:
         yield run
 
 
-def _layers(beam: Dataset, meterset: float, problems: list[str]) -> list[ScannedLayer]:
+def beam_layers(beam: Dataset, meterset: float, problems: list[str]) -> list[ScannedLayer]:
     points = items(beam, "IonControlPointSequence")
     final = number(beam, "FinalCumulativeMetersetWeight", _UNKNOWN)
     if number(beam, "NumberOfControlPoints", len(points)) != len(points):
@@ -176,7 +178,7 @@ def _layers(beam: Dataset, meterset: float, problems: list[str]) -> list[Scanned
         else:
             if used := np.flatnonzero(weights).tolist():
                 given = weights[used] * meterset / final
-                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used], run))
+                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used], run, index))
             if abs(weights.sum() - step) <= tolerance:
                 continue
             fault = f"has spot weights that sum to {weights.sum():.10g}, but the cumulative weight rises by {step:.10g}"

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
 from mmu_bridge.dicom.read.series import MAX_COORDINATE_MM
+from mmu_bridge.model import stopping
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.structure import StructureKind
@@ -26,6 +28,7 @@ _PROPERTIES = {
     "REL_MASS_DENSITY": "relative mass density",
     "REL_ELEC_DENSITY": "relative electron density",
 }
+_WATER_Z_PER_A = 0.5551
 _PRIORITIES = {StructureKind.TARGET: 1, StructureKind.OAR: 2, StructureKind.EXTERNAL: 3, StructureKind.IGNORED: 4}
 _SPARE_COLORS = ((0.9, 0.6, 0.0), (0.35, 0.7, 0.9), (0.0, 0.6, 0.5), (0.0, 0.45, 0.7), (0.8, 0.4, 0.0), (0.8, 0.6, 0.7))
 
@@ -47,6 +50,11 @@ class Roi:
     """Whether outlines that cross are meant to cancel."""
     material: str = ""
     """What it says lies in the beams' way, whatever the CT shows. Completes a sentence that begins with its name."""
+    stopping_power: float | None = None
+    """What its density override amounts to."""
+    is_estimate: bool = False
+    """Whether that rests on a density alone."""
+    is_bolus: bool = False
     fault: str = ""
     """Why its contours cannot be used."""
 
@@ -96,12 +104,15 @@ def _read_roi(roi_number: int, definition: Dataset, drawings: list[Dataset], obs
         text(definition, "ReferencedFrameOfReferenceUID"),
         is_xor=any(text(outline, "ContourGeometricType").upper() == "CLOSEDPLANAR_XOR" for outline in outlines),
         material=_material(interpreted.upper(), name, observations),
+        is_bolus=interpreted.upper() == "BOLUS"
+        or (interpreted.upper() in _UNTYPED and name.upper().startswith("BOLUS")),
     )
     try:
         contours, open_contours = _read_contours(outlines)
     except InputError as error:
         return replace(roi, fault=str(error))
-    return replace(roi, contours=contours, open_contours=open_contours)
+    power, is_estimate = _stopping_power(observations)
+    return replace(roi, contours=contours, open_contours=open_contours, stopping_power=power, is_estimate=is_estimate)
 
 
 def _kind(interpreted_type: str, name: str) -> StructureKind:
@@ -130,6 +141,26 @@ def _material(interpreted_type: str, name: str, observations: list[Dataset]) -> 
     if interpreted_type in _MATERIALS:
         return f"is {_MATERIALS[interpreted_type]}, which is given no density of its own: only the CT's HU can count"
     return ""
+
+
+def _stopping_power(observations: list[Dataset]) -> tuple[float | None, bool]:
+    """None where no property gives it, which `material` then warns of; and whether the material had to be guessed."""
+    given = {}
+    for entry in (entry for item in observations for entry in items(item, "ROIPhysicalPropertiesSequence")):
+        with suppress(InputError):
+            given[text(entry, "ROIPhysicalProperty")] = number(entry, "ROIPhysicalPropertyValue")
+    power, electrons, density = (given.get(f"REL_{n}") for n in ("STOP_RATIO", "ELEC_DENSITY", "MASS_DENSITY"))
+    excitation_ev, is_estimate = given.get("MEAN_EXCI_ENERGY", 0), False
+    if electrons is None and density is not None:
+        ratio = given.get("EFF_Z_PER_A")
+        electrons = density * ratio / _WATER_Z_PER_A if ratio else stopping.typical_electron_density(density)
+        is_estimate = not ratio
+    if power is None and electrons is not None:
+        if not 10 < excitation_ev < 1000:
+            excitation_ev, is_estimate = stopping.typical_excitation_ev(electrons), True
+        power = stopping.relative_stopping_power(electrons, excitation_ev)
+    is_usable = power is not None and 0 <= power <= stopping.HIGHEST_STOPPING_POWER
+    return power if is_usable else None, is_estimate and "REL_STOP_RATIO" not in given
 
 
 def _color(drawings: list[Dataset]) -> tuple[float, float, float] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from mmu_bridge.dicom.read.scanned_plan import ScannedBeam
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.fields import beyond_any_field
+from mmu_bridge.model.fields import describe_outside_field
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.spelling import spell
 
@@ -59,8 +59,8 @@ def check_beams(
         row |= {"smallest_mu": float(spots.mu.min()), "largest_mu": float(spots.mu.max())}
         if barely := int(np.count_nonzero((spots.mu < spots.low) & (spots.mu >= spots.low * (1 - STORAGE_ERROR)))):
             notes.append(f"beam {beam.number}: {barely:,} spots are under the minimum by less than a 32-bit rounding")
-        if beyond := beyond_any_field(*spots.positions.T):
-            notes.append(f"beam {beam.number}: {beyond}")
+        if beyond := describe_outside_field(*spots.positions.T, (machine or Machine).max_field_mm):
+            violations.append(f"beam {beam.number}: {beyond}")
         if machine:
             notes += _unknown_devices(beam, machine)
             violations += [f"beam {beam.number}: {fault}" for fault in spots.layer_faults(machine)]

@@ -133,7 +133,7 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
             points.append(point)
     _add_geometry(points[0], field, hardware, position)
     tolerances = common.tolerance_table
-    distances = list(common.source_distances_mm or [field.beam.source_distance_mm] * 2)
+    distances = list(common.source_distances_mm or field.beam.source_distances_mm)
     beam = dataset(
         **common.identity,
         BeamNumber=field.number,

@@ -1,0 +1,46 @@
+"""The section that compares two doses, for any report, and the report of a recomputed plan."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mmu_bridge.analysis.comparison import HIGH_DOSE_SHARE, Comparison, Scene
+from mmu_bridge.analysis.gamma import LOWEST_SHARE
+from mmu_bridge.analysis.page import image_source, write_page
+from mmu_bridge.analysis.plots.comparison import plot_dvhs, plot_maps, plot_profiles
+from mmu_bridge.model.arrays import Floats
+
+
+def comparison_section(comparisons: Sequence[Comparison], labels: tuple[str, str]) -> dict[str, Any]:
+    """The value `comparison` for a page that includes comparison.html.
+
+    The first comparison gets the maps and DVHs, and any others, such as one for each beam, the profiles. `labels`
+    name the reference and the other dose.
+    """
+    whole = comparisons[0]
+    return {
+        "labels": labels,
+        "unit": whole.scene.dose_unit,
+        "rows": [one.figures() for one in comparisons],
+        "lowest_share": LOWEST_SHARE,
+        "high_share": HIGH_DOSE_SHARE,
+        "maps": image_source(plot_maps(whole.scene, whole.dose, whole), "jpeg"),
+        "profiles": image_source(plot_profiles(comparisons[1:] or comparisons, labels)),
+        "dvh": image_source(plot_dvhs(whole.scene, {labels[0]: whole.reference, labels[1]: whole.dose})),
+    }
+
+
+def write_recompute_page(
+    summary: dict[str, Any], scene: Scene, dose: Floats, comparisons: Sequence[Comparison], path: Path
+) -> None:
+    has_total = bool(comparisons) and comparisons[0].dose is dose
+    write_page(
+        "recompute.html",
+        path,
+        summary=summary,
+        unit=scene.dose_unit,
+        grid=scene.dose_grid,
+        comparison=comparison_section(comparisons, ("Planning system", "Recomputed")) if comparisons else None,
+        maps=None if has_total else image_source(plot_maps(scene, dose), "jpeg"),
+        dvh=None if has_total else image_source(plot_dvhs(scene, {"Recomputed": dose})),
+    )

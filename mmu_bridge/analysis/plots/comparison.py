@@ -1,0 +1,126 @@
+"""Two doses against each other: maps, profiles and DVHs."""
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy.ndimage import map_coordinates
+
+from mmu_bridge.analysis.comparison import CRITERIA, Comparison, Scene
+from mmu_bridge.analysis.dvh import volume_curve
+from mmu_bridge.analysis.gamma import HIGHEST_GAMMA, LOWEST_SHARE
+from mmu_bridge.analysis.plots import style
+from mmu_bridge.analysis.plots.dose_planes import VIEWS, View, draw_ct, draw_line, label_view
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.rays import beam_axes
+from mmu_bridge.model.structure import StructureKind
+
+_PANEL_IN, _ROW_IN = 2.62, 2.2
+_MARGIN_MM = 15
+_MOST_PROFILES = 6
+_POINTS = 400
+
+
+def plot_maps(scene: Scene, dose: Floats, comparison: Comparison | None = None) -> Figure:
+    """The dose in three planes, and under it its difference from the reference and their gamma."""
+    grid, shown = scene.dose_grid, comparison or Comparison(scene, "", dose, dose, ())
+    top = shown.reference.max() or 1.0
+    rows = [(grid.to_cube(np.where(dose >= 0.03 * top, dose, np.nan)), "turbo", 0.0, top, f"Dose, {scene.dose_unit}")]
+    is_dosed = np.maximum(dose, shown.reference) >= LOWEST_SHARE * top
+    if comparison:
+        difference = grid.to_cube(np.where(is_dosed, 100 * (dose - comparison.reference) / top, np.nan))
+        rows.append((difference, "RdBu_r", -10, 10, "Difference, % of the maximum"))
+        rows.append(
+            (comparison.gammas[0], "coolwarm", 0, HIGHEST_GAMMA, "Gamma, {:g} % / {:g} mm".format(*CRITERIA[0]))
+        )
+    points = grid.positions_mm(np.flatnonzero(is_dosed) if is_dosed.any() else np.arange(grid.size))
+    box = np.array([points.min(axis=0) - _MARGIN_MM, points.max(axis=0) + _MARGIN_MM]).T
+    targets = [s for s in scene.structures if s.kind is StructureKind.TARGET]
+    outlines = [[view.cut(s.grid, mask, shown.centre_mm) for view in VIEWS] for s in targets for mask in [s.mask()]]
+    figure = Figure(figsize=(style.WIDTH_IN, len(rows) * (_ROW_IN + 0.08) + 0.26))
+    for row, (cube, colors, low, high, label) in enumerate(rows):
+        bottom = (len(rows) - 1 - row) * (_ROW_IN + 0.08) + 0.06
+        for column, view in enumerate(VIEWS):
+            axes = style.add_axes(figure, column * (_PANEL_IN + 0.08), bottom, _PANEL_IN, _ROW_IN)
+            draw_ct(axes, view, scene.ct, shown.centre_mm)
+            plane = view.cut(grid, cube, shown.centre_mm)
+            mesh = axes.pcolormesh(*plane, cmap=colors, vmin=low, vmax=high, alpha=1 if row else 0.7)
+            for cuts in outlines:
+                draw_line(axes, *cuts[column], 0.5, edgecolor="black", linewidth=0.7)
+            _frame(axes, view, box)
+            if not row:
+                label_view(axes, view, shown.centre_mm)
+        bar = figure.colorbar(
+            mesh, cax=style.add_axes(figure, 3 * (_PANEL_IN + 0.08), bottom + 0.08, 0.12, _ROW_IN - 0.16)
+        )
+        bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
+        bar.set_label(label, fontsize=style.FONT_SIZE, color=style.INK)
+    return figure
+
+
+def _frame(axes: Axes, view: View, box: Floats) -> None:
+    across, up = box[view.across], box[view.up]
+    reach = np.array([-0.5, 0.5]) * max(np.ptp(across) / _PANEL_IN, np.ptp(up) / _ROW_IN)
+    axes.set(xlim=across.mean() + reach * _PANEL_IN, ylim=up.mean() + (-1 if view.up == 1 else 1) * reach * _ROW_IN)
+    axes.set(xticks=[], yticks=[], facecolor="black")
+
+
+def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) -> Figure:
+    """Through the middle of the high dose: along each beam, and across it."""
+    lines = [
+        (one, beam) for one in comparisons for beam in {(b.gantry_deg, b.couch_deg): b for b in one.beams}.values()
+    ]
+    lines = lines[:: -(-len(lines) // _MOST_PROFILES)]
+    figure = Figure(figsize=(style.WIDTH_IN, 2.15 * len(lines) + 0.3))
+    for row, (one, beam) in enumerate(lines):
+        grid, bottom = one.scene.dose_grid, 2.15 * (len(lines) - 1 - row) + 0.45
+        first, size_mm = [axis[0] for axis in grid.axes_mm], float(np.linalg.norm([np.ptp(a) for a in grid.axes_mm]))
+        steps = np.arange(-size_mm, size_mm, 0.5)
+        for axis, left, width, name in ((1, 0.6, 3.4, "Along the beam"), (0, 4.4, 2.1, "X"), (2, 6.85, 2.1, "Y")):
+            unit = one.scene.dose_unit if axis == 1 else ""
+            axes = style.add_chart(figure, (left, bottom, width, 1.45), f"{name}, mm", unit)
+            places = ((one.centre_mm + steps[:, None] * beam_axes(beam)[:, axis] - first) / grid.spacing_mm).T[::-1]
+            curves = np.array(
+                [map_coordinates(grid.to_cube(dose), places, order=1) for dose in (one.reference, one.dose)]
+            )
+            dosed = steps[curves.max(axis=0) >= 0.02 * curves.max()]
+            is_shown = (steps >= dosed[0] - 10) & (steps <= dosed[-1] + 10)
+            for number, curve in enumerate(curves):
+                axes.plot(
+                    steps[is_shown],
+                    curve[is_shown],
+                    color=style.series_color(number),
+                    ls=style.series_dashes(1 - number),
+                )
+            axes.set_ylim(0, 1.05 * max(one.reference.max(), one.dose.max()))
+            if axis == 1:
+                title = f"{one.name}, gantry {beam.gantry_deg:g}°, couch {beam.couch_deg:g}°"
+                axes.set_title(title, fontsize=style.FONT_SIZE, color=style.INK, loc="left", pad=3)
+    entries = [(Line2D([], [], color=style.series_color(n), ls=style.series_dashes(1 - n)), labels[n]) for n in (0, 1)]
+    style.add_legend(figure, entries, loc="upper right", ncols=2, borderaxespad=0)
+    return figure
+
+
+def plot_dvhs(scene: Scene, doses: Mapping[str, Floats]) -> Figure:
+    """The last dose has solid lines."""
+    colors = style.drawn_structures(cast(Case, scene))  # it needs only the structures and their voxels
+    entries: list[tuple[Artist, str]] = [(Line2D([], [], color=c), scene.structures[i].name) for i, c in colors.items()]
+    height = 3.6 + 0.19 * max(len(entries) - 14, 0)
+    figure = Figure(figsize=(style.WIDTH_IN, height))
+    axes = style.add_chart(
+        figure, (0.6, 0.5, 6.2, height - 0.6), f"Dose for the course, {scene.dose_unit}", "Volume, %"
+    )
+    top = 1.03 * max(dose.max() for dose in doses.values()) or 1.0
+    for number, (label, dose) in enumerate(reversed(list(doses.items()))):
+        for index, color in colors.items():
+            curve = volume_curve(dose[scene.whole_voxels[index]], top, _POINTS)
+            axes.plot(np.linspace(0, top, _POINTS), curve, color=color, ls=style.series_dashes(number), lw=1.4)
+        entries.append((Line2D([], [], color=style.INK, ls=style.series_dashes(number)), label))
+    axes.set(xlim=(0, top), ylim=(0, 101))
+    style.add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1.02))
+    return figure

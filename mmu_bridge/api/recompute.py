@@ -1,0 +1,35 @@
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mmu_bridge.options.anatomy import Importing, Recomputing, Resolution
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.recomputing import recompute_plan
+
+
+@takes(Importing, Recomputing)
+def recompute(
+    folder: PathLike,
+    out: PathLike,
+    *,
+    machine: PathLike | None = None,
+    hu_table: PathLike | None = None,
+    dose_resolution: Resolution | None = None,
+    beam_doses: bool = False,
+    report: bool = True,
+    scheduler: str | None = None,
+    objectives: PathLike | None = None,
+    resolution: Resolution | None = None,
+    structures: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    series: str | None = None,
+    structure_set: str | None = None,
+    plan: str | None = None,
+    force: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """Compute the dose of a DICOM folder's scanned proton plan on `machine`, and compare it with the plan's RT Dose.
+
+    It writes dose.dcm, summary.json and report.html into `out`, and gives the summary.
+    """
+    return recompute_plan(Path(folder), Path(out), Importing.among(locals()), Recomputing.among(locals()), progress)

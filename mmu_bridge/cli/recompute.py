@@ -1,0 +1,28 @@
+"""mmu-bridge recompute"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from mmu_bridge.cli.flags import Out
+from mmu_bridge.cli.progress import shown_progress
+from mmu_bridge.options.anatomy import Importing, Recomputing
+
+
+def recompute(
+    folder: Annotated[Path, Argument(metavar="DICOM_DIR", help="CT, RTSTRUCT, ion plan and, to compare, its RT Dose.")],
+    out: Out,
+    recomputing: Recomputing,
+    importing: Importing,
+) -> None:
+    """Compute a clinical plan's dose with a machine file, and compare it with the planning system's."""
+    from mmu_bridge.workflows.recomputing import recompute_plan
+
+    with shown_progress("Computing dose") as progress:
+        summary = recompute_plan(folder, out, importing, recomputing, progress)
+    for row in summary["comparisons"]:
+        gammas = (f"{g['passed_percent']:5.1f} % at {g['percent']:g} % / {g['mm']:g} mm" for g in row["gamma"])
+        print(f"{row['name']:8} gamma {', '.join(gammas)}; high dose {100 * row['high_dose_ratio'] - 100:+.1f} %")
+    print({True: "Agrees. ", False: "DIFFERS. ", None: ""}[summary["agrees"]] + summary["verdict"])
+    print(f"Wrote {out}")

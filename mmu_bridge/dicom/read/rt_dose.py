@@ -1,0 +1,89 @@
+"""The RT Doses that a planning system made for a plan."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class StoredDose:
+    grid: Grid
+    cube_gy: Floats
+    """For the whole course."""
+    beam: int | None
+    """Its beam's number, unless it is the whole plan's."""
+    is_physical: bool
+    rbe: float | None
+    """Set if the file states it, as ours do."""
+
+
+def read_plan_doses(paths: Iterable[Path], plan_uid: str, frame_uid: str, fractions: int) -> list[StoredDose]:
+    """One for the plan and one for each beam at most. What is not used is said."""
+    found: dict[int | None, StoredDose] = {}
+    for path in paths:
+        try:
+            with parsing(path):
+                dose = _read(read_whole(path), plan_uid, frame_uid, fractions)
+        except InputError as error:
+            assume(f"An RT Dose is left out of the comparison: {str(error).removeprefix(f'{path}: ')}.")
+            continue
+        first = found.setdefault(dose.beam, dose)
+        if first.is_physical and not dose.is_physical:
+            found[dose.beam] = dose
+        elif first.is_physical == dose.is_physical and not np.array_equal(first.cube_gy, dose.cube_gy):
+            assume("The folder has several RT Doses of the same beams. The first by its file's name is compared.")
+    return list(found.values())
+
+
+def _read(dose: Dataset, plan_uid: str, frame_uid: str, fractions: int) -> StoredDose:
+    if {text(plan, "ReferencedSOPInstanceUID") for plan in items(dose, "ReferencedRTPlanSequence")} != {plan_uid}:
+        raise InputError("it is not the dose of this plan alone")
+    if frame_uid and text(dose, "FrameOfReferenceUID") not in ("", frame_uid):
+        raise InputError("it is in another frame of reference than the CT")
+    kind, summation = text(dose, "DoseType").upper(), text(dose, "DoseSummationType").upper()
+    if text(dose, "DoseUnits").upper() != "GY" or kind not in ("PHYSICAL", "EFFECTIVE") or "PixelData" not in dose:
+        raise InputError("it holds no grid of physical or effective Gy")
+    beams = items(dose, "ReferencedRTPlanSequence", "ReferencedFractionGroupSequence", "ReferencedBeamSequence")
+    is_beam = summation.removesuffix("_SESSION") == "BEAM" and len(beams) == 1
+    if not is_beam and summation not in ("PLAN", "FRACTION", "FRACTION_SESSION"):
+        raise InputError("it is neither the whole plan's nor one beam's")
+    scale = number(dose, "DoseGridScaling") * (fractions if summation.endswith("_SESSION") else 1)
+    grid, cube = _in_patient(dose)
+    if not (0 < scale < np.inf and cube.max() > 0):
+        raise InputError("it holds no dose")
+    stated = re.search(r"constant RBE (\d+(?:\.\d+)?)$", text(dose, "DoseComment"))
+    beam = int(number(beams[0], "ReferencedBeamNumber")) if is_beam else None
+    return StoredDose(grid, cube * scale, beam, kind == "PHYSICAL", float(stated[1]) if stated else None)
+
+
+def _in_patient(dose: Dataset) -> tuple[Grid, Floats]:
+    directions = numbers(dose, "ImageOrientationPatient", 6).reshape(2, 3)
+    cube, offsets = np.asarray(dose.pixel_array, dtype=np.float64), numbers(dose, "GridFrameOffsetVector")
+    if np.abs(directions - directions.round()).max() > 1e-3 or cube.ndim != 3 or not min(cube.shape) > 1:
+        raise InputError("it is not a volume along the patient's axes")
+    if offsets.size != len(cube):
+        raise InputError("its GridFrameOffsetVector does not have a value for each frame")
+    along_row, along_column = directions.round()
+    origin, (row_mm, column_mm) = numbers(dose, "ImagePositionPatient", 3), numbers(dose, "PixelSpacing", 2)
+    steps = (offsets - offsets[0], row_mm * np.arange(cube.shape[1]), column_mm * np.arange(cube.shape[2]))
+    axes, order = {}, {}
+    for dimension, direction in enumerate((np.cross(along_row, along_column), along_column, along_row)):
+        axis = int(np.abs(direction).argmax())
+        positions = origin[axis] + direction[axis] * steps[dimension]
+        if positions[-1] < positions[0]:
+            cube, positions = np.flip(cube, dimension), positions[::-1]
+        axes[axis], order[axis] = positions, dimension
+    if len(axes) < 3:
+        raise InputError("it is not a volume along the patient's axes")
+    dx, dy, dz = (float(np.median(np.diff(axes[axis]))) for axis in range(3))
+    return Grid(axes[0], axes[1], axes[2], (dx, dy, dz)), cube.transpose(order[2], order[1], order[0])

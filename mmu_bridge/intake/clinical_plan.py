@@ -1,0 +1,140 @@
+"""A clinic's finished plan with its patient, ready for its dose to be computed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mmu_bridge.dicom.read.plan_spots import PlanSpots, read_plan_spots
+from mmu_bridge.dicom.read.rt_dose import StoredDose, read_plan_doses
+from mmu_bridge.intake.anatomy import Anatomy, voxel_size
+from mmu_bridge.intake.dicom_case import read_anatomy
+from mmu_bridge.intake.machines import read_machine
+from mmu_bridge.intake.patient import medium_of, source_of
+from mmu_bridge.matrad.case_writer import DOSE_RESOLUTION_MM, PROTON_RBE
+from mmu_bridge.matrad.dose_writer import default_dose_grid
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.fields import describe_outside_field
+from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.machine import SAME_ENERGY_MEV, Machine
+from mmu_bridge.model.runs import mask_of
+from mmu_bridge.model.scenarios import Uncertainty
+from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.spots import Spots
+from mmu_bridge.model.structure import Structure, StructureKind
+from mmu_bridge.options.anatomy import Calculating, Importing
+from mmu_bridge.pencil_beam.engine import Calculation, Progress
+from mmu_bridge.pencil_beam.medium import Body
+from mmu_bridge.pencil_beam.paths import Paths
+from mmu_bridge.pencil_beam.source import Source
+from mmu_bridge.pencil_beam.tasks import Workers
+
+_FINEST_MM = 2.0
+_GENERIC_REACH = 1.06
+"""The generic curves are stretched this far beyond their energies, to the 250 MeV of the largest machines."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClinicalPlan:
+    path: Path
+    anatomy: Anatomy
+    machine: Machine
+    spots: PlanSpots
+    source: Source
+    body: Body
+    rbe: float
+    stored_doses: Sequence[StoredDose]
+    assumptions: tuple[str, ...]
+
+    @cached_property
+    def structures(self) -> tuple[Structure, ...]:
+        pairs = zip(self.anatomy.structures, self.anatomy.voxels, strict=True)
+        return tuple(replace(structure, voxels=runs.voxels()) for structure, runs in pairs)
+
+    def beam_doses(self, workers: Workers, progress: Progress = None) -> dict[int, Floats]:
+        """By the plan's beam numbers: Gy for the course, times the RBE. It needs far less memory than `case`."""
+        spots = self.spots
+        doses = {number: np.zeros(self.body.dose_grid.size) for number in spots.numbers}
+        calculation = Calculation(self.source, self.body, spots.layout, workers, progress)
+        for beam, voxels, dose in calculation.beam_doses(spots.weights * self.rbe * spots.fractions):
+            doses[spots.numbers[beam]][voxels] += dose
+        return doses
+
+    def case(self, workers: Workers, uncertainty: Uncertainty | None = None, progress: Progress = None) -> Case:
+        """With the matrix of the plan's own spots, whose weights are `spots.weights`."""
+        layout, ones = self.spots.layout, np.ones(self.spots.weights.size)
+        calculation = Calculation(self.source, self.body, layout, workers, progress)
+        with recorded_assumptions() as assumed:
+            spots = self.machine.calibrate(Spots(ones, ones, ones, layout))
+        return Case(
+            calculation.matrices((uncertainty or Uncertainty()).scenarios),
+            self.body.dose_grid,
+            spots,
+            self.structures,
+            self.spots.fractions,
+            self.rbe,
+            ct=self.anatomy.ct,
+            study=self.anatomy.study,
+            machine=self.machine,
+            name=self.path.name,
+            assumptions=(*self.assumptions, *assumed),
+        )
+
+
+def read_clinical_plan(folder: Path, importing: Importing, options: Calculating) -> ClinicalPlan:
+    """The dose grid and the kind of dose are those of the plan's RT Dose, where the folder has it."""
+    if options.machine is None:
+        raise InputError("a plan's MU mean nothing without its machine; give a machine file", option="machine")
+    machine = read_machine(options.machine, with_kernels=True)
+    with recorded_assumptions() as assumed:
+        anatomy = read_anatomy(folder, importing, for_dose=True, for_beams=False).with_curve(options.hu_table)
+        if anatomy.plan_path is None:
+            raise InputError(
+                f"{folder}: there is not exactly one RT Ion Plan on this CT; add it, or choose with {spell('plan')}"
+            )
+        spots = read_plan_spots(anatomy.plan_path, anatomy.patient_position, machine)
+        if anatomy.planning.fractions not in (None, spots.fractions):
+            assume(f"The dose is for the plan's {spots.fractions} fractions, not for the objectives file's.")
+        stored = read_plan_doses(anatomy.dose_paths, spots.uid, anatomy.study.frame_of_reference_uid, spots.fractions)
+        stored.sort(key=lambda dose: dose.beam is not None)
+        source = source_of(machine, anatomy)
+        with located(anatomy.plan_path):
+            _check_spots(spots, source, machine)
+        pairs = zip(anatomy.structures, anatomy.voxels, strict=True)
+        target = mask_of((runs for s, runs in pairs if s.kind is StructureKind.TARGET), anatomy.ct.grid)
+        with located(folder):
+            medium = medium_of(anatomy, target, _dose_grid(anatomy.ct.grid, stored, options))
+            if not medium.body.dose_voxels.size:
+                raise InputError("the dose grid misses the patient; leave the RT Dose out, or check the structures")
+        Paths.trace(medium, spots.layout.beams).account_for_matter()
+    rbe = anatomy.planning.rbe or (stored and (1.0 if stored[0].is_physical else stored[0].rbe)) or PROTON_RBE
+    return ClinicalPlan(anatomy.plan_path, anatomy, machine, spots, source, medium.body, rbe, stored, tuple(assumed))
+
+
+def _check_spots(spots: PlanSpots, source: Source, machine: Machine) -> None:
+    layout, (lowest, highest) = spots.layout, source.model.energies_mev[[0, -1]]
+    highest *= 1 if machine.beam_model else _GENERIC_REACH
+    if layout.energy_mev.min() < lowest - SAME_ENERGY_MEV or layout.energy_mev.max() > highest + SAME_ENERGY_MEV:
+        raise InputError(
+            f"the plan has {layout.energy_mev.min():g} to {layout.energy_mev.max():g} MeV, but the beam model of "
+            f"'{machine.name}' {lowest:.4g} to {highest:.4g}; give the file of the plan's machine"
+        )
+    if far := describe_outside_field(layout.x_mm, layout.y_mm, machine.max_field_mm):
+        assume(f"{far}. Their dose counts all the same.")
+
+
+def _dose_grid(ct: Grid, stored: Sequence[StoredDose], options: Calculating) -> Grid:
+    if options.dose_resolution is not None:
+        return default_dose_grid(
+            stored[0].grid if stored else ct, voxel_size(options.dose_resolution, "dose_resolution")
+        )
+    if not stored:
+        return default_dose_grid(ct, DOSE_RESOLUTION_MM)
+    # Of a very fine grid, every second or third voxel.
+    dx, dy, dz = (step * max(round(_FINEST_MM / step), 1) for step in stored[0].grid.spacing_mm)
+    return default_dose_grid(stored[0].grid, (dx, dy, dz))

@@ -1,0 +1,64 @@
+"""Which range shifter a beam gets, and where it stands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.machine import Machine, ShifterDevice
+from mmu_bridge.model.rays import beam_axes
+from mmu_bridge.model.spots import Beam, RangeShifter
+from mmu_bridge.pencil_beam.medium import Medium
+from mmu_bridge.pencil_beam.paths import NOTICEABLE_SHARE
+
+AIR_GAP_MM = 50.0
+_TOLERANCE_MM = 1.0
+
+
+def choose_device(choice: str, devices: Sequence[ShifterDevice], depths_mm: Floats, lowest_mm: float) -> int | None:
+    """With "auto", the thinnest that brings the shallowest peak, at `lowest_mm`, to the target's `depths_mm`."""
+    names = [device.id.casefold() for device in devices]
+    if choice.casefold() in names:
+        return names.index(choice.casefold())
+    if choice.casefold() not in ("auto", "none"):
+        known = ", ".join(["auto", "none", *(device.id for device in devices)])
+        remedy = f"give one of {known}" if devices else "give a machine file that has it under [[range_shifters]]"
+        raise InputError(f"there is no range shifter '{choice}'; {remedy}", option="range_shifter")
+    lack_mm = lowest_mm - _TOLERANCE_MM - np.quantile(depths_mm, NOTICEABLE_SHARE)
+    if choice.casefold() == "none" or lack_mm <= 0 or not devices:
+        return None
+    thicknesses = np.array([device.water_thickness_mm for device in devices], dtype=np.float64)
+    is_enough = thicknesses >= min(lack_mm, thicknesses.max())
+    return int(np.where(is_enough, thicknesses, np.inf).argmin())
+
+
+def place_shifter(
+    machine: Machine, index: int, beam: Beam, medium: Medium, air_gap_mm: float | None, setup_mm: float
+) -> RangeShifter:
+    """The air gap lies between the snout or the shifter, whichever is nearer, and all that is under the largest field."""
+    device = machine.range_shifters[index]
+    x, distance, y = np.einsum("ij,jk->ki", medium.surface_mm - beam.isocenter_mm, beam_axes(beam))
+    is_under = (np.abs(x) <= machine.max_field_mm[0] / 2) & (np.abs(y) <= machine.max_field_mm[1] / 2)
+    half_voxel_mm = np.abs(beam_axes(beam)[:, 1]) @ medium.body.grid.spacing_mm / 2
+    skin_mm = float(half_voxel_mm - distance[is_under].min(initial=0))
+    if (place_mm := device.isocenter_distance_mm) is None:
+        offset_mm = device.snout_offset_mm or 0.0
+        place_mm = round(skin_mm + (AIR_GAP_MM if air_gap_mm is None else air_gap_mm) + max(offset_mm, 0), 1)
+        if machine.snout_position_mm is not None and place_mm - offset_mm > machine.snout_position_mm:
+            assume(
+                f"To clear the patient, a snout stands farther out than the machine file's "
+                f"{machine.snout_position_mm:g} mm. Check that it can."
+            )
+    elif air_gap_mm is not None:
+        raise InputError(
+            f"the range shifter '{device.id}' is fixed, so its air gap cannot be chosen; drop it", option="air_gap"
+        )
+    elif place_mm <= skin_mm + setup_mm:
+        raise InputError(
+            f"the range shifter '{device.id}' is fixed {place_mm:g} mm before the isocentre, but the patient reaches "
+            f"to {skin_mm:.0f} mm; choose another isocentre or angle"
+        )
+    assert device.water_thickness_mm is not None
+    return RangeShifter(index + 1, device.water_thickness_mm, beam.source_distance_mm - place_mm)

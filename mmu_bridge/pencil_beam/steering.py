@@ -1,0 +1,123 @@
+"""From the beams' directions to spots that a machine can deliver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmu_bridge.model.aim import Aim
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.beam_model import Emittance
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.machine import SAME_ENERGY_MEV, Machine
+from mmu_bridge.model.scenarios import Uncertainty
+from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
+from mmu_bridge.pencil_beam.medium import Medium, cropped
+from mmu_bridge.pencil_beam.paths import Paths
+from mmu_bridge.pencil_beam.placement import Coverage
+from mmu_bridge.pencil_beam.shifters import choose_device, place_shifter
+from mmu_bridge.pencil_beam.source import Source, shifter_variance_mm2
+from mmu_bridge.pencil_beam.tasks import Workers
+
+MAX_SPOTS = 500_000
+SPOT_SPACING_MM = 5.0
+_SPACING_IN_SIGMAS = 1.2
+_LEAST_RANGE_MM = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    source: Source
+    machine: Machine
+    uncertainty: Uncertainty
+    spacing_mm: float | None = None
+    range_shifter: str = "auto"
+    air_gap_mm: float | None = None
+
+    def place_spots(self, medium: Medium, aims: Sequence[Aim], workers: Workers) -> tuple[SpotLayout, list[float]]:
+        """The spots, by beam, ray and energy; and each beam's spacing."""
+        source, machine, error = self.source, self.machine, self.uncertainty
+        distances_mm = machine.source_distances_mm or (source.base.source_distance_mm,) * 2
+        beams = tuple(Beam.from_sources(aim, distances_mm) for aim in aims)
+        energies = self._energies()
+        peaks = source.peak_mm(energies)
+        paths = Paths.trace(medium, beams)
+        shifters = [self._shifter(medium, *pair, peaks[0]) for pair in zip(beams, paths.depths_mm, strict=True)]
+        if self.air_gap_mm is not None and not any(shifters):
+            assume("No beam has a range shifter, so the air gap that was asked for has no effect.")
+        in_patient = np.array([peaks - (shifter.water_thickness_mm if shifter else 0) for shifter in shifters])
+        paths.account_for_matter()
+        paths.account_for_reach(in_patient[:, 0], in_patient[:, -1], machine.max_field_mm)
+        spacings = [
+            self.spacing_mm or self._spacing_mm(beam, shifter, float(np.interp(np.median(depths), own, energies)))
+            for beam, shifter, depths, own in zip(beams, shifters, paths.depths_mm, in_patient, strict=True)
+        ]
+        body = cropped(medium.body, max(spacings) + error.setup_mm)
+        tasks = (
+            Coverage(
+                body,
+                beam,
+                spacing,
+                error,
+                machine.max_field_mm,
+                energies[own > _LEAST_RANGE_MM],
+                own[own > _LEAST_RANGE_MM],
+            ).spots
+            for beam, spacing, own in zip(beams, spacings, in_patient, strict=True)
+        )
+        found, count = [], 0
+        for number, spots in enumerate(workers.run(tasks), 1):
+            if not spots.size:
+                raise InputError(
+                    f"beam {number} gets no spots: the target is too shallow, too deep or too thin for the "
+                    "machine's energies from that direction, or outside its field; choose another angle or isocentre"
+                )
+            if (count := count + len(spots)) > MAX_SPOTS:
+                raise InputError(f"the spots exceed the limit of {MAX_SPOTS:,}; use a wider spacing or fewer beams")
+            found.append(spots)
+        counts, devices = [len(spots) for spots in found], tuple(dict.fromkeys(filter(None, shifters)))
+        x_mm, y_mm, energy_mev = np.concatenate(found).T
+        shifter = np.repeat([devices.index(one) if one else -1 for one in shifters], counts)
+        beam, focus = np.repeat(np.arange(len(beams)), counts), np.zeros(count, np.int64)
+        name = machine.name if source.emittance else source.base.name
+        return SpotLayout(beams, beam, energy_mev, x_mm, y_mm, focus, shifter, devices, name), spacings
+
+    def _energies(self) -> Floats:
+        machine, model = self.machine, self.source.model
+        tables = () if machine.extrapolate else (machine.protons_per_mu, machine.min_mu, machine.max_mu)
+        known = [model.energies_mev, np.array(machine.energy_range_mev), *(table.energy_mev for table in tables)]
+        lowest, highest = max(e[0] for e in known if e.size), min(e[-1] for e in known if e.size)
+        offered = np.array(machine.energies_mev) if machine.energies_mev else model.energies_mev
+        offered = offered[(offered >= lowest - SAME_ENERGY_MEV) & (offered <= highest + SAME_ENERGY_MEV)]
+        if not offered.size:
+            raise InputError(
+                f"the machine '{machine.name}' has no energy that its beam model, its range and its tables all "
+                "cover; correct energy_range_mev or energies_mev in its file"
+            )
+        is_continuous = isinstance(model, Emittance) and not machine.energies_mev
+        chosen = self.source.layer_energies(offered, may_interpolate=is_continuous)
+        if not np.isin(chosen, offered).all():
+            assume(
+                "The beam model's energies are too far apart for a flat dose, so some between them are used. If the "
+                "machine lacks those, list its own as energies_mev in its file."
+            )
+        return chosen
+
+    def _shifter(self, medium: Medium, beam: Beam, depths_mm: Floats, lowest_mm: float) -> RangeShifter | None:
+        shallowest = depths_mm * (1 - self.uncertainty.range_percent / 100)
+        index = choose_device(self.range_shifter, self.machine.range_shifters, shallowest, lowest_mm)
+        if index is None:
+            return None
+        return place_shifter(self.machine, index, beam, medium, self.air_gap_mm, self.uncertainty.setup_mm)
+
+    def _spacing_mm(self, beam: Beam, shifter: RangeShifter | None, energy_mev: float) -> float:
+        """With an emittance it follows the size of a spot of this energy, in air at the isocentre."""
+        if not self.source.emittance:
+            return SPOT_SPACING_MM
+        variance = self.source.in_air_mm2(energy_mev, np.zeros(1))[1][0].min()
+        if shifter:
+            behind_mm = np.array(beam.source_distance_mm - shifter.source_distance_mm)
+            kernel = self.source.kernel(energy_mev)
+            variance += shifter_variance_mm2(kernel, shifter.water_thickness_mm, behind_mm, np.array(0.0))
+        return float(np.clip(np.round(_SPACING_IN_SIGMAS * np.sqrt(variance)), 3, 10))

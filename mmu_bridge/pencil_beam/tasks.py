@@ -1,0 +1,42 @@
+"""Running independent tasks, with results in their order and few of them waiting."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8
+"""Each holds a few hundred MB, and more gain little."""
+
+
+@dataclass(frozen=True)
+class Workers:
+    submit: Callable[[Callable[[], Any]], "Future[Any]"]
+    count: int
+
+    def run(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        waiting: deque[Future[Result]] = deque()
+        try:
+            for task in tasks:
+                waiting.append(self.submit(task))
+                if len(waiting) >= 2 * self.count:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            for future in waiting:
+                future.cancel()
+
+
+@contextmanager
+def local_workers(count: int | None = None) -> Iterator[Workers]:
+    """Threads share one import and the patient, and need no guard in the caller's script. The tasks free the GIL."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = count or min(cores, _MOST_THREADS)
+    with ThreadPoolExecutor(count, thread_name_prefix="mmu-bridge-dose") as pool:
+        yield Workers(pool.submit, count)

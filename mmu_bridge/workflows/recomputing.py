@@ -1,0 +1,141 @@
+"""The dose of a clinic's own plan, and how it compares with their planning system's."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mmu_bridge.analysis.comparison import Comparison, Scene
+from mmu_bridge.dicom.read.parsing import parsing
+from mmu_bridge.dicom.read.scanned_plan import open_ion_plan
+from mmu_bridge.dicom.write.instance import save, with_uids
+from mmu_bridge.dicom.write.rt_dose import build_dose
+from mmu_bridge.intake.clinical_plan import ClinicalPlan, read_clinical_plan
+from mmu_bridge.matrad.case_writer import PROTON_RBE
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.spots import PROTONS_PER_WEIGHT
+from mmu_bridge.model.version import VERSION
+from mmu_bridge.options.anatomy import Importing, Recomputing
+from mmu_bridge.pencil_beam.engine import Progress
+from mmu_bridge.pencil_beam.pyradplan import require_engine
+from mmu_bridge.results.folder import RESULT_NAMES, write_json
+from mmu_bridge.results.staging import check_destination, staged_folder
+from mmu_bridge.workflows.cluster import dose_workers
+
+FORMAT_VERSION = 1
+_AGREEMENT_PERCENT, _AGREEMENT_SHARE = 95.0, 0.03
+_NAMES = ("summary.json", "report.html", "beam_doses", "dose.dcm")
+
+
+def recompute_plan(
+    folder: Path, out: Path, importing: Importing, options: Recomputing, progress: Progress
+) -> dict[str, Any]:
+    require_engine()
+    if any((out / name).exists() for name in RESULT_NAMES if name not in _NAMES):
+        raise InputError(f"{out} holds a plan, whose dose and report would be replaced; give another folder")
+    check_destination(out, _NAMES, force=options.force)
+    plan = read_clinical_plan(folder, importing, options)
+    with dose_workers(options.scheduler) as workers:
+        doses = plan.beam_doses(workers, progress)
+    total = sum(doses.values(), np.zeros(1))
+    if not total.any():
+        raise InputError(f"{plan.path}: its spots give no dose to this CT; give the CT that the plan was made on")
+    scene = Scene(plan.body.dose_grid, plan.structures, plan.anatomy.ct, "Gy" if plan.rbe == 1 else "Gy(RBE)")
+    with recorded_assumptions() as assumed:
+        comparisons = _comparisons(plan, scene, total, doses)
+    summary = _summary(plan, scene, total, comparisons, [*plan.assumptions, *assumed])
+    with staged_folder(out, _NAMES, force=options.force) as scratch:
+        write_json(summary, scratch / "summary.json")
+        with parsing(plan.path):
+            stored_plan = open_ion_plan(plan.path)
+        stored_plan.SeriesDescription = f"Recomputed by mmu-bridge for {plan.machine.name}"
+        study = with_uids(plan.anatomy.study)
+        save(build_dose(total, scene.dose_grid, study, stored_plan, rbe=plan.rbe), scratch / "dose.dcm")
+        if options.beam_doses:
+            (scratch / "beam_doses").mkdir()
+            for number, dose in doses.items():
+                instance = build_dose(dose, scene.dose_grid, study, stored_plan, rbe=plan.rbe, beam_number=number)
+                save(instance, scratch / "beam_doses" / f"beam_{number}.dcm")
+        if options.report:
+            from mmu_bridge.analysis.comparison_page import write_recompute_page
+
+            write_recompute_page(summary, scene, total, comparisons, scratch / "report.html")
+    return summary
+
+
+def _comparisons(plan: ClinicalPlan, scene: Scene, total: Floats, doses: Mapping[int, Floats]) -> list[Comparison]:
+    """The whole plan's first. Without its RT Dose, the sum of all beams' stands for it."""
+    grid, beams, stored = scene.dose_grid, plan.spots.layout.beams, {}
+    for dose in plan.stored_doses:
+        own_rbe = 1.0 if dose.is_physical else dose.rbe or (plan.rbe if plan.rbe != 1 else PROTON_RBE)
+        values = grid.to_flat(dose.grid.sample_linear(dose.cube_gy, grid)) * (plan.rbe / own_rbe)
+        if values.any() and dose.beam in (None, *doses):
+            stored[dose.beam] = values
+        else:
+            assume("An RT Dose is left out of the comparison: it is of no beam of the plan, or off the dose grid.")
+    if None not in stored and stored.keys() == doses.keys():
+        stored[None] = sum(stored.values(), np.zeros(1))
+    found = [Comparison(scene, "Plan", stored[None], total, beams)] if None in stored else []
+    for number in (number for number in doses if number in stored):
+        own = [beam for beam, owner in zip(beams, plan.spots.numbers, strict=True) if owner == number]
+        found.append(Comparison(scene, f"Beam {number}", stored[number], doses[number], own))
+    return found
+
+
+def _summary(
+    plan: ClinicalPlan, scene: Scene, total: Floats, comparisons: Sequence[Comparison], assumed: Sequence[str]
+) -> dict[str, Any]:
+    spots, machine = plan.spots, plan.machine
+    layout, rows = spots.layout, [comparison.figures() for comparison in comparisons]
+    mu = spots.weights * PROTONS_PER_WEIGHT / machine.look_up(machine.protons_per_mu, layout.energy_mev)
+    agrees, verdict = _verdict(rows, plan)
+
+    def beam(number: int) -> dict[str, Any]:
+        own, first = np.array(spots.numbers)[layout.beam] == number, layout.beams[spots.numbers.index(number)]
+        thicknesses = [layout.shifters[index].water_thickness_mm for index in set(layout.shifter[own]) if index >= 0]
+        return {
+            "number": number,
+            "gantry_deg": first.gantry_deg,
+            "couch_deg": first.couch_deg,
+            "range_shifter_mm": max(thicknesses, default=None),
+            "energy_range_mev": [float(layout.energy_mev[own].min()), float(layout.energy_mev[own].max())],
+            "layers": np.unique(layout.layer[own]).size,
+            "spots": int(own.sum()),
+            "mu": float(mu[own].sum()),
+        }
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "software_version": VERSION,
+        "agrees": agrees,
+        "verdict": verdict,
+        "cautions": [f"ASSUMED: {sentence}" for sentence in assumed],
+        "machine": machine.name,
+        "fractions": spots.fractions,
+        "rbe": plan.rbe,
+        "max_dose_gy": float(total.max()),
+        "spots": mu.size,
+        "total_mu": float(mu.sum()),
+        "beams": [beam(number) for number in dict.fromkeys(spots.numbers)],
+        "structures": scene.structure_figures(total),
+        "comparisons": rows,
+    }
+
+
+def _verdict(rows: Sequence[Mapping[str, Any]], plan: ClinicalPlan) -> tuple[bool | None, str]:
+    if not rows:
+        return None, "The folder has no RT Dose of this plan, so there is nothing to compare with."
+    worst = min((row["gamma"][-1] for row in rows), key=lambda gamma: gamma["passed_percent"])
+    ratio = max((row["high_dose_ratio"] for row in rows), key=lambda ratio: abs(ratio - 1))
+    verdict = (
+        f"At worst, {worst['passed_percent']:.1f} % pass gamma {worst['percent']:g} % / {worst['mm']:g} mm and the high "
+        f"dose is {100 * ratio - 100:+.1f} % off; agreement needs {_AGREEMENT_PERCENT:g} % and {100 * _AGREEMENT_SHARE:g} %."
+    )
+    if plan.rbe == 1 and abs(ratio * PROTON_RBE - 1) <= _AGREEMENT_SHARE:
+        verdict += f" The RT Dose is marked PHYSICAL, but looks weighted by an RBE of {PROTON_RBE:g}."
+    elif plan.spots.fractions > 1 and abs(ratio / plan.spots.fractions - 1) <= _AGREEMENT_SHARE:
+        verdict += " The RT Dose looks like that of one fraction."
+    return worst["passed_percent"] >= _AGREEMENT_PERCENT and abs(ratio - 1) <= _AGREEMENT_SHARE, verdict
