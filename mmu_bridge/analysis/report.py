@@ -12,6 +12,7 @@ from mmu_bridge.analysis.plots.charts import plot_convergence, plot_dvh, plot_mu
 from mmu_bridge.analysis.plots.dose_planes import plot_dose
 from mmu_bridge.analysis.plots.spot_maps import plot_spots
 from mmu_bridge.analysis.plots.style import Plans, drawn_structures
+from mmu_bridge.analysis.scorecard import goal_cells
 from mmu_bridge.analysis.summary import summarize
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.verdict import faults
@@ -51,6 +52,7 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
     return summary | {
         "label": label,
         "faults": faults(plan),
+        "goal_cells": [goal_cells(goal, plan.case.dose_unit) for goal in (summary["scorecard"] or {}).get("goals", ())],
         "term_lines": [term_line(plan, term) for term in plan.evaluation.terms],
         "constraint_lines": [constraint_line(plan, result) for result in plan.evaluation.constraints],
         "main_target": summary["structures"][prescription[0]] if prescription else None,

@@ -10,6 +10,7 @@ import numpy as np
 from mmu_bridge.analysis.delivery import delivery_figures, value_range
 from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.goals import achieved_figure, is_reached, whole_constraint, whole_term_gy
+from mmu_bridge.analysis.scorecard import scorecard
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE, ConstraintResult, TermResult
 from mmu_bridge.model.plan import Plan
@@ -35,6 +36,7 @@ def _summarize(plan: Plan) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "software_version": VERSION,
+        "scorecard": scorecard(plan),
         "objective": plan.objective,
         "deliverable": plan.deliverable,
         "constraints_met": plan.constraints_met,

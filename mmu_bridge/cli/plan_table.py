@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mmu_bridge.analysis.goals import constraint_line, term_line
+from mmu_bridge.analysis.scorecard import goal_cells
 from mmu_bridge.analysis.summary import summarize
 from mmu_bridge.cli.tables import print_table
 from mmu_bridge.model.plan import Plan
@@ -19,8 +21,11 @@ def print_plan(plan: Plan) -> None:
     lines += [(line := constraint_line(plan, result), line.verdict) for result in plan.evaluation.constraints]
     whole = "Whole structure" if any(line.whole for line, _ in lines) else ""
     cells = [(line.structure, line.wording, line.achieved, line.whole, value) for line, value in lines]
-    print_table([("Structure", "Objective", "Achieved", whole, "Value"), *cells])
-    print()
+    if summary["scorecard"]:
+        _print_scorecard(summary["scorecard"], case.dose_unit)
+    if cells:
+        print_table([("Structure", "Objective", "Achieved", whole, "Value"), *cells])
+        print()
     layers = "" if summary["layers_used"] is None else f", in {summary['layers_used']:,} layers"
     machine = f"on {summary['machine']}" if summary["calibrated"] else "(uncalibrated)"
     rows = [
@@ -54,6 +59,18 @@ def print_plan(plan: Plan) -> None:
     # The tables above have said the others.
     if unsaid := [caution for caution in summary["cautions"] if caution.startswith(("HOT SPOT", "ASSUMED"))]:
         print("", *unsaid, sep="\n")
+
+
+def _print_scorecard(card: dict[str, Any], dose_unit: str) -> None:
+    print_table(
+        [("Rank", "Structure", "Goal", "Achieved", "Result"), *(goal_cells(g, dose_unit) for g in card["goals"])]
+    )
+    skipped = f" Skipped: {', '.join(card['skipped'])}." if card["skipped"] else ""
+    print(f"{card['met']} of {len(card['goals'])} goals are met.{skipped}")
+    for goal in card["goals"]:
+        if goal["obstacle"]:
+            print(f"In the way of {goal['structure']} {goal['goal']}: {goal['obstacle']}.")
+    print()
 
 
 def print_written(plan: Plan, written: Sequence[Path]) -> None:

@@ -39,6 +39,8 @@ class Case:
     """Set when `spots` holds a machine file's calibration instead of the dij's."""
     name: str = "case"
     """What messages call the case: the name of its file."""
+    missing_structures: tuple[str, ...] = ()
+    """Those that the objectives file names and the patient lacks."""
     assumptions: tuple[str, ...] = ()
     """What had to be assumed or left out when the case was made and read."""
 
@@ -64,6 +66,10 @@ class Case:
 
     def __repr__(self) -> str:
         return f"<Case: {self.spots.count} spots, {len(self.structures)} structures>"
+
+    @property
+    def has_protocol(self) -> bool:
+        return any(structure.is_in_protocol for structure in self.structures)
 
     @property
     def dose_unit(self) -> str:
@@ -112,11 +118,11 @@ class Case:
                 found.append(
                     (structure, "has no voxel on the dose grid", "check its contours, or use a finer dose grid")
                 )
-            elif not voxels.size:
+            elif not voxels.size and structure.is_optimised:
                 found.append(
                     (structure, "lies wholly in structures that outrank it", "give it a smaller priority number")
                 )
-        return [entry for entry in found if entry[0].is_optimised]
+        return [entry for entry in found if entry[0].is_optimised or entry[0].is_in_protocol]
 
     @property
     def prescription(self) -> tuple[int, float] | None:
@@ -127,10 +133,10 @@ class Case:
 
 
 def prescribed_dose_gy(structure: Structure) -> float:
-    """A target's SquaredDeviation dose per fraction, else the highest dose it must reach; 0 if it has none."""
+    """Per fraction: a target's prescription, else its SquaredDeviation dose, else the most it must reach; or 0."""
     if structure.kind is not StructureKind.TARGET:
         return 0.0
     aims = [o for o in structure.objectives if o.penalised_side is not Side.OVER]
     uniform = [o.dose_gy for o in aims if o.kind is ObjectiveKind.SQUARED_DEVIATION]
     floors = [c.dose_gy or c.lower for c in structure.constraints if c.lower > 0]
-    return max(uniform or [o.dose_gy for o in aims] + floors, default=0.0)
+    return structure.prescribed_gy or max(uniform or [o.dose_gy for o in aims] + floors, default=0.0)

@@ -9,6 +9,7 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.objective import Objective, Side
+from mmu_bridge.model.protocol import placed_goals
 from mmu_bridge.model.structure import StructureKind
 
 HEADROOM = 1.1
@@ -51,6 +52,7 @@ def ceilings_of(case: Case) -> Ceilings | None:
         for s, voxels in zip(case.structures, case.whole_voxels, strict=True)
         if s.is_optimised and s.kind is not StructureKind.IGNORED
     ]
+    allowed += [(goal.voxels, goal.dose_gy * (1 if goal.side > 0 else HEADROOM)) for goal in placed_goals(case)]
     usual_gy = HEADROOM * case.prescription[1] if case.prescription else max((gy for _, gy in allowed), default=0.0)
     return Ceilings(usual_gy, tuple(pair for pair in allowed if pair[1] > usual_gy)) if usual_gy else None
 

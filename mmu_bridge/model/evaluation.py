@@ -11,6 +11,7 @@ from mmu_bridge.model.case import Case
 from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.objective import Objective, Robustness
+from mmu_bridge.model.protocol import GoalResult, judge, placed_goals, wishes
 from mmu_bridge.model.structure import Structure, StructureKind
 
 CONSTRAINT_TOLERANCE = 1e-3
@@ -45,6 +46,7 @@ class Evaluation:
     objective: float
     terms: tuple[TermResult, ...]
     constraints: tuple[ConstraintResult, ...]
+    goals: tuple[GoalResult, ...]
 
     @property
     def constraints_met(self) -> bool:
@@ -76,6 +78,7 @@ def probabilities(case: Case) -> Floats:
 def asks_for_robustness(case: Case) -> bool:
     settings = {o.robustness for s in case.structures for o in s.objectives}
     settings |= {c.robustness for s in case.structures for c in s.constraints}
+    settings |= {goal.robustness for s in case.structures for goal in s.goals}
     return not settings <= {Robustness.NONE}
 
 
@@ -109,7 +112,9 @@ def _evaluate(case: Case, doses: Sequence[Floats]) -> Evaluation:
         ]
     total, values = combine(case, [(objective.robustness, values[1:]) for _, objective, values in terms])
     results = (TermResult(i, o, float(own[0]), value) for (i, o, own), value in zip(terms, values, strict=True))
-    return Evaluation(total, tuple(results), tuple(constraints))
+    total += sum(wish.value(doses[0][voxels]) for structure, voxels in wishes(case) for wish in structure.objectives)
+    goals = tuple(judge(goal, doses) for goal in placed_goals(case))
+    return Evaluation(total, tuple(results), tuple(constraints), goals)
 
 
 def combine(case: Case, terms: Sequence[tuple[Robustness, Floats]]) -> tuple[float, list[float]]:

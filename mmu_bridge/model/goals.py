@@ -2,9 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.objective import Robustness, require_exponent
 
 _NUMBER = r"\d{1,9}(?:[.,]\d{1,17})?|\.\d{1,17}"
 _DOSE = rf"(?P<dose>{_NUMBER})(?P<dose_unit>c?gy)(?:\(rbe\)|\[rbe\]|rbe|e)?"
@@ -48,6 +50,28 @@ class Goal:
     exponent: float = 1.0
     names_dose: bool = field(default=True, compare=False)
     """Whether the figure is spelled as a dose, and not as a volume."""
+
+
+@dataclass(frozen=True)
+class RankedGoal:
+    """A goal of a protocol. VWWC holds it in each voxel's worst dose, and OWC in every scenario."""
+
+    text: str
+    rank: int = 1
+    robustness: Robustness = Robustness.NONE
+
+    def __post_init__(self) -> None:
+        if self.spelled.relation == "=":
+            raise InputError(
+                f"'{self.text}' is neither met nor missed; use <= or >=, or give the dose under [prescription]"
+            )
+        if self.rank < 1 or self.robustness not in (Robustness.NONE, Robustness.VWWC, Robustness.OWC):
+            raise InputError("a goal needs a rank of 1 or more, and the robustness none, VWWC or OWC; correct it")
+        require_exponent(self.spelled.exponent)
+
+    @cached_property
+    def spelled(self) -> Goal:
+        return parse_goal(self.text)
 
 
 def parse_goal(text: str) -> Goal:

@@ -92,6 +92,16 @@ class Plan:
     def constraints_met(self) -> bool:
         return self.evaluation.constraints_met
 
+    @property
+    def first_rank_met(self) -> bool:
+        """Whether every goal of rank 1 holds."""
+        return all(result.met for result in self.evaluation.goals if result.goal.ranked.rank == 1)
+
+    @property
+    def passes(self) -> bool:
+        """What the exit status says."""
+        return self.deliverable and self.constraints_met and self.first_rank_met
+
 
 def require_weights(case: Case, weights: Floats) -> None:
     if weights.size != case.spots.count:

@@ -9,6 +9,7 @@ import numpy as np
 from mmu_bridge.model.arrays import Bools, Ints, freeze
 from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.goals import RankedGoal
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective
 
@@ -35,6 +36,10 @@ class Structure:
     """RGB from 0 to 1."""
     objectives: tuple[Objective, ...] = ()
     constraints: tuple[Constraint, ...] = ()
+    prescribed_gy: float = 0.0
+    """By a protocol, per fraction."""
+    goals: tuple[RankedGoal, ...] = ()
+    """A protocol's. Like its prescription, they take no voxels from other structures, and lose none."""
 
     def __post_init__(self) -> None:
         voxels = freeze(self, "voxels", np.int64)
@@ -50,6 +55,10 @@ class Structure:
     @property
     def is_optimised(self) -> bool:
         return bool(self.objectives or self.constraints)
+
+    @property
+    def is_in_protocol(self) -> bool:
+        return bool(self.prescribed_gy or self.goals)
 
     @property
     def volume_cc(self) -> float:
@@ -79,3 +88,24 @@ def resolve_overlap(structures: Sequence[Structure], voxels: Sequence[Ints], gri
         if structure.is_optimised:
             best_priority[own] = np.minimum(best_priority[own], structure.priority)
     return tuple(own[best_priority[own] >= structure.priority] for structure, own in pairs)
+
+
+def with_margin(voxels: Ints, grid: Grid, margin_mm: float) -> Ints:
+    """Grown by the voxels whose centres are that near to one of theirs; shrunk likewise by a negative margin."""
+    if not (margin_mm and voxels.size):
+        return voxels
+    from scipy.ndimage import distance_transform_edt
+
+    inside = np.zeros(grid.size, np.bool_)
+    inside[voxels] = True
+    cube, spacing = grid.to_cube(inside), grid.spacing_mm[::-1]
+    reach = [int(max(margin_mm, 0) / step) + 1 for step in spacing]
+    box = tuple(
+        slice(max(index.min() - n, 0), index.max() + n + 1)
+        for index, n in zip(grid.indices(voxels)[::-1], reach, strict=True)
+    )
+    if margin_mm > 0:
+        cube[box] = distance_transform_edt(~cube[box], sampling=spacing) <= margin_mm + 1e-6
+    elif not cube[box].all():  # the edge of the scan is not a surface
+        cube[box] = distance_transform_edt(cube[box], sampling=spacing) > 1e-6 - margin_mm
+    return np.flatnonzero(inside)

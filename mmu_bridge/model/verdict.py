@@ -64,6 +64,9 @@ def cautions(plan: Plan) -> list[str]:
     ]
     if missed:
         lines.append(f"CONSTRAINT MISSED: {'; '.join(missed)}.")
+    if not plan.first_rank_met:
+        lost = [result.goal for result in plan.evaluation.goals if result.goal.ranked.rank == 1 and not result.met]
+        lines.append(f"GOAL MISSED: of rank 1, {'; '.join(f'{goal.name} {goal.ranked.text}' for goal in lost)}.")
     if spot := hot_spot(plan):
         lines.append(f"HOT SPOT: {spot}")
     if case.machine is None:

@@ -1,17 +1,18 @@
 """Putting an objectives file's entries on a case's structures."""
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
-from mmu_bridge.model.errors import InputError, located, nearest_names
-from mmu_bridge.model.goals import Goal, parse_goal
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.goals import Goal, RankedGoal, parse_goal
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Side
 from mmu_bridge.model.structure import Structure, StructureKind, resolve_overlap
 from mmu_bridge.settings.objectives_file import ConstraintEntry, ObjectiveEntry, ObjectivesFile
+from mmu_bridge.settings.structure_names import Roster
 
 _SIDES = {"<=": Side.OVER, ">=": Side.UNDER, "=": Side.BOTH}
 
@@ -19,54 +20,68 @@ _SIDES = {"<=": Side.OVER, ">=": Side.UNDER, "=": Side.BOTH}
 def apply_objectives(
     file: ObjectivesFile, structures: Sequence[Structure], fractions: int, grid: Grid
 ) -> tuple[Structure, ...]:
-    """The structures with the file's types, priorities and objectives. Volumes in cc are measured on `grid`."""
-    structures = list(structures)
-    for name, settings in file.structures.items():
-        with located(f"structures.{name}"):
-            index = find_structure(name, structures)
-        old = structures[index]
-        priority = old.priority if settings.priority is None else settings.priority
-        structures[index] = replace(old, kind=settings.type or old.kind, priority=priority)
-    if not file.replaces_objectives:
-        return tuple(structures)
+    """The structures as the file has them, and then the derived ones. Volumes in cc are measured on `grid`."""
+    return apply_to(Roster(file, structures), file, fractions, grid)
+
+
+def apply_to(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:
+    structures = _with_goals(roster, file, fractions, grid) if file.replaces_objectives else tuple(roster.structures)
+    if roster.missing:
+        assume(f"The patient has no {', '.join(roster.missing)}, so what the objectives file asks there is skipped.")
+    return structures
+
+
+def _with_goals(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:
+    structures = _with_protocol(roster, file, fractions)
     # Overlap, and with it the size of each structure, depends on which ones have objectives; so first place
     # them all as if no size mattered.
-    placed = _place(file, structures, fractions, [math.inf] * len(structures))
+    placed = _place(file, roster, structures, fractions, [math.inf] * len(structures))
     if not any(parse_goal(entry.goal).volume_is_cc for entry in (*file.objective, *file.constraint) if entry.goal):
         return placed
     voxels = resolve_overlap(placed, [structure.voxels_on(grid) for structure in placed], grid)
-    return _place(file, structures, fractions, [own.size * grid.voxel_volume_cc for own in voxels])
+    return _place(file, roster, structures, fractions, [own.size * grid.voxel_volume_cc for own in voxels])
 
 
-def find_structure(name: str, structures: Sequence[Structure]) -> int:
-    """The one structure with that name, or failing that with that name in another letter case."""
+def _with_protocol(roster: Roster, file: ObjectivesFile, fractions: int) -> list[Structure]:
+    structures = [replace(structure, prescribed_gy=0.0, goals=()) for structure in roster.structures]
+    for name, dose_gy in file.prescription.items():
+        with located(f"prescription.{name}"):
+            if (index := roster.find([name])) is not None:
+                if structures[index].prescribed_gy:
+                    raise InputError(f"'{structures[index].name}' has a prescription already; remove one")
+                structures[index] = replace(
+                    structures[index], kind=StructureKind.TARGET, prescribed_gy=dose_gy / fractions
+                )
+    for number, entry in enumerate(file.goal, 1):
+        with located(f"goal no. {number}"):
+            goal = RankedGoal(entry.goal.strip(), entry.rank, entry.robustness)
+            if (index := _counting(roster.find(entry.structure), structures)) is not None:
+                structures[index] = replace(structures[index], goals=(*structures[index].goals, goal))
+    # A target with goals alone is prescribed the most that it must reach.
+    for index, structure in enumerate(structures):
+        floors = [goal.spelled.course_dose_gy for goal in structure.goals if goal.spelled.relation == ">="]
+        if floors and structure.kind is StructureKind.TARGET and not structure.prescribed_gy:
+            structures[index] = replace(structure, prescribed_gy=max(floors) / fractions)
+    return structures
 
-    def folded(text: str) -> str:
-        return unicodedata.normalize("NFKC", text).strip().casefold()
 
-    names = [structure.name for structure in structures]
-    matches = [i for i, known in enumerate(names) if known == name]
-    matches = matches or [i for i, known in enumerate(names) if folded(known) == folded(name)]
-    if not matches:
-        raise InputError(f"there is no structure '{name}'; the nearest names are {nearest_names(name, names)}")
-    if len(matches) > 1:
-        raise InputError(f"{len(matches)} structures are called '{name}'; rename one")
-    return matches[0]
+def _counting(index: int | None, structures: Sequence[Structure]) -> int | None:
+    if index is not None and structures[index].kind is StructureKind.IGNORED:
+        name = structures[index].name
+        raise InputError(f"'{name}' has the type IGNORED; give it another under [structures] in this file")
+    return index
 
 
 def _place(
-    file: ObjectivesFile, structures: list[Structure], fractions: int, volumes_cc: list[float]
+    file: ObjectivesFile, roster: Roster, structures: list[Structure], fractions: int, volumes_cc: list[float]
 ) -> tuple[Structure, ...]:
     objectives: list[list[Objective]] = [[] for _ in structures]
     constraints: list[list[Constraint]] = [[] for _ in structures]
     for table, entries in (("objective", file.objective), ("constraint", file.constraint)):
         for number, entry in enumerate(entries, 1):
             with located(f"{table} no. {number}"):
-                index = find_structure(entry.structure, structures)
-                if structures[index].kind is StructureKind.IGNORED:
-                    raise InputError(
-                        f"'{entry.structure}' has the type IGNORED; give it another under [structures] in this file"
-                    )
+                if (index := _counting(roster.find(entry.structure), structures)) is None:
+                    continue
                 if isinstance(entry, ObjectiveEntry):
                     objectives[index].append(_objective(entry, fractions, volumes_cc[index]))
                 elif isinstance(entry, ConstraintEntry):
@@ -139,3 +154,9 @@ def _constraint(entry: ConstraintEntry, fractions: int, structure_cc: float) -> 
         robustness=entry.robustness,
         goal=(entry.goal or "").strip(),
     )
+
+
+def find_structure(name: Sequence[str] | str, structures: Sequence[Structure]) -> int:
+    index = Roster(ObjectivesFile.model_construct(), structures).find([name] if isinstance(name, str) else name)
+    assert index is not None
+    return index

@@ -8,11 +8,13 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mmu_bridge.model.constraint import ConstraintKind
+from mmu_bridge.model.goals import parse_goal
 from mmu_bridge.model.objective import ObjectiveKind, Robustness
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.settings.text import Section, read_toml, require_format_version
 
 FORMAT_VERSION = 1
+_MOST_COURSE_GY = 300
 
 # The keys that each type needs, and those that it may have besides.
 _KEYS: dict[ObjectiveKind | ConstraintKind, tuple[set[str], set[str]]] = {
@@ -43,8 +45,19 @@ def _one_of(choices: Iterable[StrEnum]) -> BeforeValidator:
     return BeforeValidator(choose)
 
 
+def _course_dose(given: Any) -> Any:
+    return parse_goal(f"D = {given}").course_dose_gy if isinstance(given, str) else given
+
+
+Names = Annotated[
+    list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given), Field(min_length=1)
+]
+"""One name, or several."""
+CourseDose = Annotated[float, BeforeValidator(_course_dose), Field(gt=0, allow_inf_nan=False)]
+
+
 class _Entry(Section):
-    structure: str
+    structure: Names
     goal: str | None = None
     dose: float = 0.0
     exponent: float = 1.0
@@ -85,11 +98,29 @@ class ConstraintEntry(_Entry):
         return self
 
 
+class GoalEntry(Section):
+    structure: Names
+    goal: str
+    rank: int = Field(1, ge=1)
+    robustness: Annotated[Robustness, _one_of((Robustness.NONE, Robustness.VWWC, Robustness.OWC))] = Robustness.NONE
+
+
 class StructureEntry(Section):
+    names: Names = Field(default_factory=list)
+    """Others that it may have."""
+    union: Names = Field(default_factory=list)
+    margin_mm: float = Field(0, ge=-200, le=200)
+    minus: Names = Field(default_factory=list)
     type: Annotated[StructureKind | None, _one_of(StructureKind)] = None
     priority: float | None = Field(None, allow_inf_nan=False)
     stopping_power: float | None = Field(None, ge=0, le=25)
     """Relative to water; it overrides the CT when the dose is computed."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.margin_mm or self.minus) and not self.union:
+            raise ValueError('margin_mm and minus need what they start from; add it, as in union = ["SpinalCord"]')
+        return self
 
 
 class ObjectivesFile(Section):
@@ -98,6 +129,9 @@ class ObjectivesFile(Section):
     rbe: float | None = Field(None, gt=0, allow_inf_nan=False)
     scenario_probabilities: list[float] | None = None
     structures: dict[str, StructureEntry] = Field(default_factory=dict)
+    skip_missing: bool = False
+    prescription: dict[str, CourseDose] = Field(default_factory=dict)
+    goal: list[GoalEntry] = Field(default_factory=list)
     objective: list[ObjectiveEntry] = Field(default_factory=list)
     constraint: list[ConstraintEntry] = Field(default_factory=list)
 
@@ -106,12 +140,14 @@ class ObjectivesFile(Section):
         require_format_version(self.format_version, FORMAT_VERSION)
         if not self.model_fields_set - {"format_version"}:
             raise ValueError("the file sets nothing; add an [[objective]]")
+        if odd := [name for name, dose_gy in self.prescription.items() if dose_gy > _MOST_COURSE_GY]:
+            raise ValueError(f'prescription: {odd[0]} is over {_MOST_COURSE_GY} Gy; give it in Gy, or as "7000 cGy"')
         return self
 
     @property
     def replaces_objectives(self) -> bool:
-        """A file with neither objectives nor constraints only adds settings to the case's own."""
-        return bool(self.objective or self.constraint)
+        """A file with no objectives, constraints or protocol only adds settings to the case's own."""
+        return bool(self.objective or self.constraint or self.goal or self.prescription)
 
 
 def read_objectives_file(path: Path) -> ObjectivesFile:

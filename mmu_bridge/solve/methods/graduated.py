@@ -9,6 +9,7 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.options.choices import Effort
 from mmu_bridge.options.planning import Solving
 from mmu_bridge.solve.descent import Descent
+from mmu_bridge.solve.negotiation import Negotiation
 from mmu_bridge.solve.problem import Merit
 
 
@@ -49,7 +50,7 @@ _MARGIN = 0.025
 _SPARE_SHARE, _SPARE_SPOTS = 0.15, 150
 """The pool holds this many of the most promising unused spots."""
 _STAGES_PER_GRADIENT = 3
-_OPENING_SWEEPS = 8
+_OPENING_SWEEPS, _TRIAL_SWEEPS = 8, 20
 _STALLED = 1e-5
 _SOFT_STIFFENING, _FINAL_STIFFENING = 3.0, 1e3
 _WITHIN_REACH = 0.02
@@ -66,6 +67,7 @@ class Graduated:
     def __init__(self, descent: Descent) -> None:
         self._descent = descent
         self._stage_count = 0
+        self._negotiation = Negotiation(descent, lambda: self._stage(np.zeros(_TRIAL_SWEEPS), 0.0, 0.98, 0))
 
     def solve(self, effort: Effort) -> None:
         descent, schedule = self._descent, SCHEDULES[effort]
@@ -75,6 +77,8 @@ class Graduated:
         for _ in range(_RESCUES):
             if 0 < descent.best_merit.violation < (_WITHIN_REACH * descent.problem.reference_gy) ** 2:
                 self.reheat()  # the penalties are now stiff enough to change which spots are on
+        while descent.problem.goals and self._negotiation.give_way():
+            self.settle()
         random = np.random.default_rng(descent.random)
         for retry, scatter in itertools.islice(itertools.cycle(_RETRIES), schedule.retries):
             if descent.best_merit.violation or descent.block_visits > schedule.spare_visits:
@@ -91,6 +95,8 @@ class Graduated:
         descent.survey(descent.all_spots, _NEGLIGIBLE_SHARE)
         descent.sweep(descent.all_spots, [(0.0, 0.0)] * _OPENING_SWEEPS, momentum=1)
         descent.refresh(0)
+        if descent.problem.goals:
+            self._negotiation.choose()
 
     def reheat(self) -> None:
         """Soften the plan and harden it again, as after a change of its limits."""
@@ -131,7 +137,9 @@ class Graduated:
         # With this margin the curvature also covers the knees that one spot's jump can cross.
         jump_gy = float((bounds.low * problem.matrix.peak_gy).max())
         violations = []
-        for _ in range(_CONSTRAINED_ROUNDS if problem.limits or descent.merit.violation else _SETTLING_ROUNDS):
+        for _ in range(
+            _CONSTRAINED_ROUNDS if problem.limits or problem.goals or descent.merit.violation else _SETTLING_ROUNDS
+        ):
             before = descent.merit
             violations.append(descent.best_merit.violation)
             if len(violations) > _PATIENCE and violations[-1] > 0.7 * violations[-1 - _PATIENCE]:

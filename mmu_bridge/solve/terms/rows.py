@@ -10,6 +10,8 @@ from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.evaluation import scenarios_needed
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
+from mmu_bridge.model.protocol import Part
+from mmu_bridge.model.structure import Structure
 from mmu_bridge.solve.kernels.lanes import WIDTH
 from mmu_bridge.solve.kernels.tiles import TileMatrix, Tiles, build_tile_matrix, count_blocks, dosed_voxels
 
@@ -21,27 +23,29 @@ FIGURE_KINDS = (ObjectiveKind.MEAN_DOSE, ObjectiveKind.EUD, ConstraintKind.MEAN_
 class Region:
     """An optimised structure's rows."""
 
-    structure: int
+    structure: Structure
     rows: Ints
     """Shape (scenarios, voxels kept). Voxels that no spot reaches are kept only where a term needs them."""
     voxel_count: int
 
 
-def build_rows(case: Case, *, everywhere: bool) -> tuple[TileMatrix, list[Region], Tiles]:
-    """Also gives each voxel's nominal row, or -1. `everywhere` gives a row to all voxels that get dose."""
-    optimised = case.optimised
+def build_rows(case: Case, parts: list[Part], *, everywhere: bool) -> tuple[TileMatrix, list[Region], Tiles]:
+    """A region for each part, and each voxel's nominal row or -1. `everywhere` gives one to all that get dose."""
     scenario_count = scenarios_needed(case)
-    groups = sorted((voxels for _, _, voxels in optimised), key=len)
+    goals: list[tuple[Objective | Constraint, ...]] = [(*s.objectives, *s.constraints) for s, _ in parts]
+    members = [voxels for _, voxels in parts]
+    rest = []
     if everywhere:
-        groups.append(np.flatnonzero(dosed_voxels(case.scenarios[0])))
-    position_of_voxel, position_count = _positions(case.dose_grid, groups)
-    goals: list[tuple[Objective | Constraint, ...]] = [
-        (*structure.objectives, *structure.constraints) for _, structure, _ in optimised
-    ]
+        is_dosed = dosed_voxels(case.scenarios[0])
+        rest = [np.flatnonzero(is_dosed)]
+        for index, own in enumerate(goals):
+            if all(goal.robustness is Robustness.NONE and _ignores_undosed_voxels(goal) for goal in own):
+                members[index] = members[index][is_dosed[members[index]]]
+    position_of_voxel, position_count = _positions(case.dose_grid, sorted(members, key=len) + rest)
 
     robust_positions = np.full_like(position_of_voxel, -1) if scenario_count > 1 else position_of_voxel
     is_kept = np.zeros(position_count // WIDTH, np.bool_)
-    for (_, _, voxels), own in zip(optimised, goals, strict=True):
+    for voxels, own in zip(members, goals, strict=True):
         if any(goal.robustness is not Robustness.NONE for goal in own):
             robust_positions[voxels] = position_of_voxel[voxels]
         if not all(map(_ignores_undosed_voxels, own)):
@@ -67,10 +71,10 @@ def build_rows(case: Case, *, everywhere: bool) -> tuple[TileMatrix, list[Region
     peaks = np.maximum.reduce([peak for _, peak, _ in counted])
     matrix = build_tile_matrix(scenarios, peaks, case.rbe, int(first_rows[-1] + kept_rows) // WIDTH, figure_tiles)
     regions = []
-    for index, _, voxels in optimised:
+    for (structure, whole), voxels in zip(parts, members, strict=True):
         own_positions = np.sort(position_of_voxel[voxels])
         rows = row_of_position[own_positions[is_kept[own_positions // WIDTH]]]
-        regions.append(Region(index, first_rows[:, None] + rows, voxels.size))
+        regions.append(Region(structure, first_rows[:, None] + rows, whole.size))
     return matrix, regions, scenarios[0][1]
 
 

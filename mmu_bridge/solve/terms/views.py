@@ -7,14 +7,12 @@ import numpy as np
 from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.evaluation import VOXEL_WISE, seen_doses, takes_minimum
 from mmu_bridge.model.objective import Robustness
-from mmu_bridge.model.structure import Structure
 from mmu_bridge.solve.kernels.tiles import Singles
 from mmu_bridge.solve.terms.rows import Region
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    structure: Structure
     region: Region
     robustness: Robustness
 
@@ -28,12 +26,12 @@ class View:
         """1 if each voxel is seen at its highest dose over the scenarios, -1 at its lowest, else 0."""
         if self.robustness not in VOXEL_WISE:
             return 0
-        return -1 if takes_minimum(self.structure, self.robustness) else 1
+        return -1 if takes_minimum(self.region.structure, self.robustness) else 1
 
     def look(self, dose: Singles) -> tuple[Floats, Floats]:
         """The dose of `rows`, and the one or more doses that the term is computed from."""
         local = dose.take(self.rows).astype(np.float64)
-        return local, seen_doses(self.structure, self.robustness, local)
+        return local, seen_doses(self.region.structure, self.robustness, local)
 
     def worst_rows(self, local: Floats) -> Bools:
         """For a voxel-wise view: marks the scenario in which each voxel is seen."""

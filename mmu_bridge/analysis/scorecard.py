@@ -1,0 +1,87 @@
+"""A protocol's goals, each met or missed, and what stands in the way of a missed one."""
+
+from typing import Any
+
+import numpy as np
+
+from mmu_bridge.model.case import prescribed_dose_gy
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.protocol import GoalResult
+
+_AT_LIMIT = 0.015
+_NOTICEABLE_SHARE = 0.005
+
+
+def scorecard(plan: Plan) -> dict[str, Any] | None:
+    """summary.json's "scorecard"; None without a protocol."""
+    case, results = plan.case, plan.evaluation.goals
+    if not case.has_protocol:
+        return None
+    unjudged = [
+        s.name for s, voxels in zip(case.structures, case.whole_voxels, strict=True) if s.goals and not voxels.size
+    ]
+    return {
+        "met": sum(result.met for result in results),
+        "missed": sum(not result.met for result in results),
+        "first_rank_met": plan.first_rank_met,
+        "skipped": [*case.missing_structures, *unjudged],
+        "goals": [_entry(plan, result) for result in results],
+    }
+
+
+def _entry(plan: Plan, result: GoalResult) -> dict[str, Any]:
+    goal = result.goal
+    return {
+        "rank": goal.ranked.rank,
+        "structure": goal.name,
+        "goal": goal.ranked.text,
+        "robustness": str(goal.ranked.robustness),
+        "unit": result.unit,
+        "limit": result.limit,
+        "achieved": result.achieved,
+        "met": result.met,
+        "obstacle": None if result.met else _obstacle(plan, result),
+    }
+
+
+def goal_cells(entry: dict[str, Any], dose_unit: str) -> tuple[str, ...]:
+    """Rank, structure, goal, achieved and verdict, with as many decimals as it takes to show a miss."""
+    achieved, robustness = entry["achieved"], entry["robustness"]
+    digits = next((n for n in range(2, 8) if entry["met"] or round(achieved, n) != round(entry["limit"], n)), 8)
+    return (
+        str(entry["rank"]),
+        entry["structure"],
+        entry["goal"] + ("" if robustness == "none" else f" ({robustness})"),
+        f"{achieved:.{digits}f} {dose_unit if entry['unit'] == 'Gy' else entry['unit']}",
+        "met" if entry["met"] else "MISSED",
+    )
+
+
+def _obstacle(plan: Plan, result: GoalResult) -> str:
+    case, goal = plan.case, result.goal
+    rivals = [
+        other
+        for other in plan.evaluation.goals
+        if other.goal.side != goal.side and other.goal.ranked.rank <= goal.ranked.rank
+    ]
+    if goal.side > 0:
+        pairs = zip(case.structures, case.whole_voxels, strict=True)
+        places = {s.name: voxels for s, voxels in pairs if prescribed_dose_gy(s) > goal.dose_gy}
+    else:
+        places = {other.goal.name: other.goal.voxels for other in rivals if other.goal.dose_gy < goal.dose_gy}
+    shares = {name: np.isin(goal.voxels, voxels).mean() for name, voxels in places.items() if name != goal.name}
+    reasons = []
+    if overlaps := [f"{_percent(share)} in {name}" for name, share in shares.items() if share >= _NOTICEABLE_SHARE]:
+        reasons.append(f"it lies {', '.join(overlaps)}")
+    if goal.side < 0:
+        reach = case.dose((plan.limits.max_weight > 0).astype(np.float64))[goal.voxels]
+        if (share := np.mean(reach <= 0.02 * np.median(reach))) >= _NOTICEABLE_SHARE:
+            reasons.append(f"the spots hardly reach {_percent(share)} of it")
+    tight = [o.goal for o in rivals if not o.met or abs(o.achieved - o.limit) <= _AT_LIMIT * o.limit]
+    if tight:
+        reasons.append(f"no room is left in {', '.join(f'{other.name} {other.ranked.text}' for other in tight)}")
+    return "; ".join(reasons) or "no goal opposes it, so look at the beams, the spot spacing and the machine's limits"
+
+
+def _percent(share: float) -> str:
+    return f"{max(round(100 * float(share)), 1)} %"

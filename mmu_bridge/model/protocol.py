@@ -1,0 +1,149 @@
+"""A clinical protocol on a case: its ranked goals, how a dose fares in them, and what it wishes for beyond them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.case import Case, prescribed_dose_gy
+from mmu_bridge.model.goals import Goal, RankedGoal
+from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness, equivalent_uniform_dose
+from mmu_bridge.model.structure import Structure, StructureKind
+
+Part = tuple[Structure, Ints]
+"""Objectives or constraints, and the dose voxels that they count in."""
+
+# The wishes' penalties. The two on mean doses are per Gy of the prescription, so that no unit matters.
+_EVEN, _CONFORMAL, _LESS_DOSE, _SPARED_ORGAN = 1000.0, 15.0, 3.0, 2.0
+_CONFORMAL_LEVEL = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedGoal:
+    """On all of its structure's dose voxels, whatever overlaps."""
+
+    case: Case
+    structure: int
+    ranked: RankedGoal
+
+    @property
+    def spelled(self) -> Goal:
+        return self.ranked.spelled
+
+    @property
+    def name(self) -> str:
+        return self.case.structures[self.structure].name
+
+    @property
+    def voxels(self) -> Ints:
+        return self.case.whole_voxels[self.structure]
+
+    @property
+    def side(self) -> int:
+        """1 for an upper limit, -1 for a lower one."""
+        return 1 if self.spelled.relation == "<=" else -1
+
+    @property
+    def dose_gy(self) -> float:
+        return self.spelled.course_dose_gy / self.case.fractions
+
+    @property
+    def share(self) -> float:
+        """The volume that it is about."""
+        goal = self.spelled
+        if goal.figure != "dvh":
+            return float(goal.figure == "min")
+        return min(
+            goal.volume / (self.voxels.size * self.case.dose_grid.voxel_volume_cc if goal.volume_is_cc else 100), 1
+        )
+
+    def seen(self, doses: Sequence[Floats]) -> Floats:
+        """The one or more doses of its voxels in which it must hold."""
+        robustness = self.ranked.robustness
+        local = np.array([dose[self.voxels] for dose in (doses[:1] if robustness is Robustness.NONE else doses)])
+        return self.side * (self.side * local).max(axis=0, keepdims=True) if robustness is Robustness.VWWC else local
+
+    def figure_gy(self, dose: Floats) -> float:
+        """Dx is interpolated, as in the report's table."""
+        if not self.is_voxel_wise:
+            return equivalent_uniform_dose(dose, self.spelled.exponent)
+        return float(np.quantile(dose, 1 - self.share))
+
+    @property
+    def is_voxel_wise(self) -> bool:
+        return self.spelled.figure not in ("mean", "eud")
+
+    @property
+    def free_voxel_count(self) -> int:
+        """How many voxels may lie beyond its dose while it holds, whether Dx is interpolated or not."""
+        share = self.share if self.side > 0 else 1 - self.share
+        return math.floor(round(share * (self.voxels.size - 1), 9)) if self.is_voxel_wise else 0
+
+
+@dataclass(frozen=True, eq=False)
+class GoalResult:
+    goal: PlacedGoal
+    achieved: float
+    limit: float
+    unit: str
+    """Of those two: Gy for the course, % or cc."""
+
+    @property
+    def met(self) -> bool:
+        return self.goal.side * (self.achieved - self.limit) <= 1e-12 * self.limit
+
+
+def placed_goals(case: Case) -> list[PlacedGoal]:
+    """By rank. Those on a structure with no dose voxel are left out."""
+    goals = [PlacedGoal(case, index, goal) for index, s in enumerate(case.structures) for goal in s.goals]
+    return sorted((goal for goal in goals if goal.voxels.size), key=lambda goal: goal.ranked.rank)
+
+
+def judge(goal: PlacedGoal, doses: Sequence[Floats]) -> GoalResult:
+    spelled, case, seen = goal.spelled, goal.case, goal.seen(doses)
+    if spelled.names_dose:
+        figures, limit, unit = [goal.figure_gy(dose) * case.fractions for dose in seen], spelled.course_dose_gy, "Gy"
+    else:
+        scale, unit = (case.dose_grid.voxel_volume_cc, "cc") if spelled.volume_is_cc else (100 / seen.shape[1], "%")
+        figures, limit = ((seen >= goal.dose_gy).sum(axis=1) * scale).tolist(), spelled.volume
+    return GoalResult(goal, max(figures) if goal.side > 0 else min(figures), limit, unit)
+
+
+def wishes(case: Case) -> list[Part]:
+    """Targets even at their own doses, a conformal dose, and little of it in the organs and the body."""
+    if case.prescription is None or not case.has_protocol:
+        return []
+    pairs = list(zip(case.structures, case.whole_voxels, strict=True))
+    level = np.zeros(case.dose_grid.size, np.float32)
+    targets = [(s, voxels, dose_gy) for s, voxels in pairs if (dose_gy := prescribed_dose_gy(s)) and voxels.size]
+    for _, voxels, dose_gy in targets:
+        level[voxels] = np.maximum(level[voxels], dose_gy)
+    outside, top_gy = np.flatnonzero(level == 0), case.prescription[1]
+    target_count = level.size - outside.size
+    if not target_count:
+        return []
+
+    def part(structure: Structure, voxels: Ints, *objectives: Objective) -> Part:
+        return replace(structure, objectives=objectives, constraints=()), voxels
+
+    parts = []
+    for structure, voxels, dose_gy in targets:
+        own = voxels[level[voxels] == np.float32(dose_gy)]
+        # Between counting each target alike and each voxel alike.
+        penalty = _EVEN * math.sqrt(own.size / target_count)
+        parts.append(part(structure, own, Objective(ObjectiveKind.SQUARED_DEVIATION, dose_gy, penalty)))
+    spared = Objective(ObjectiveKind.MEAN_DOSE, 0, _SPARED_ORGAN * top_gy)
+    parts += [part(s, voxels, spared) for s, voxels in pairs if s.goals and not prescribed_dose_gy(s)]
+    # Summed and not averaged, so that the length of the scan does not matter.
+    size, lowest_gy = outside.size / target_count, min(dose_gy for _, _, dose_gy in targets)
+    parts.append(
+        part(
+            Structure("Outside the targets", StructureKind.OAR, case.dose_grid, outside[:0]),
+            outside,
+            Objective(ObjectiveKind.SQUARED_OVERDOSING, _CONFORMAL_LEVEL * lowest_gy, _CONFORMAL * size),
+            Objective(ObjectiveKind.MEAN_DOSE, 0, _LESS_DOSE * top_gy * size),
+        )
+    )
+    return [(structure, voxels) for structure, voxels in parts if voxels.size]
