@@ -112,8 +112,9 @@ def read_clinical_plan(folder: Path, importing: Importing, options: Calculating)
             if not medium.body.dose_voxels.size:
                 raise InputError("the dose grid misses the patient; leave the RT Dose out, or check the structures")
         Paths.trace(medium, spots.layout.beams).account_for_matter()
+    body = _with_skin(medium.body, stored)
     rbe = anatomy.planning.rbe or (stored and (1.0 if stored[0].is_physical else stored[0].rbe)) or PROTON_RBE
-    return ClinicalPlan(anatomy.plan_path, anatomy, machine, spots, source, medium.body, rbe, stored, tuple(assumed))
+    return ClinicalPlan(anatomy.plan_path, anatomy, machine, spots, source, body, rbe, stored, tuple(assumed))
 
 
 def _check_spots(spots: PlanSpots, source: Source, machine: Machine) -> None:
@@ -126,6 +127,19 @@ def _check_spots(spots: PlanSpots, source: Source, machine: Machine) -> None:
         )
     if far := describe_outside_field(layout.x_mm, layout.y_mm, machine.max_field_mm):
         assume(f"{far}. Their dose counts all the same.")
+
+
+def _with_skin(body: Body, stored: Sequence[StoredDose]) -> Body:
+    """Some planning systems also give dose to the voxels that the outline only cuts, and then so do we."""
+    from scipy.ndimage import maximum_filter
+
+    grid = body.dose_grid
+    is_dosed = np.zeros(grid.size, np.bool_)
+    is_dosed[body.dose_voxels] = True
+    is_near = grid.to_flat(maximum_filter(grid.to_cube(is_dosed), size=3))
+    for dose in stored:
+        is_dosed |= is_near & grid.to_flat(dose.grid.sample_nearest(dose.cube_gy > 0, grid))
+    return replace(body, dose_voxels=np.flatnonzero(is_dosed).astype(np.int32))
 
 
 def _dose_grid(ct: Grid, stored: Sequence[StoredDose], options: Calculating) -> Grid:

@@ -35,6 +35,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
         {"ID": one.number, "eqThickness": one.water_thickness_mm, "sourceRashiDistance": one.source_distance_mm}
         for one in layout.shifters
     ] + [_NO_SHIFTER]
+    mu_fields = _mu_fields(calibration)
     for beam, rays, spacing_mm in zip(layout.beams, _rays_by_beam(layout), spacings_mm, strict=True):
         source = np.array([0, -beam.source_distance_mm, 0])
         rotation = beam_axes(beam)
@@ -55,7 +56,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
                     [
                         _ray(layout, spots, source, rotation)
                         | {"rangeShifter": Structs([shifters[index] for index in layout.shifter[spots]])}
-                        | {name: values[spots] for name, values in _mu_fields(calibration).items()}
+                        | {name: values[spots] for name, values in mu_fields.items()}
                         for spots in rays
                     ]
                 ),

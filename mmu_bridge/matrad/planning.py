@@ -11,11 +11,12 @@ from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.spelling import spell
 
 # A setting of pln, the value that amounts to what we do (if any does), and what happens instead of another.
 _UNFOLLOWED = (
-    (("propStf", "useRangeShifter"), 0, "no range shifter is used"),
-    (("propStf", "longitudinalSpotSpacing"), 0, "every energy of the machine is used"),
+    (("propStf", "useRangeShifter"), 0, "range shifters are the machine file's"),
+    (("propStf", "longitudinalSpotSpacing"), 0, "the layers are spaced to suit the beam"),
     (("propStf", "addMargin"), 1, "spots cover the target with a margin"),
     (("propDoseCalc", "useGivenEqDensityCube"), 0, "stopping power comes from ct.cubeHU"),
     (("propDoseCalc", "ignoreOutsideDensities"), 1, "all outside a body outline is air"),
@@ -90,9 +91,9 @@ def warn_of_what_is_not_followed(pln: Node) -> None:
         return
     machine, scenarios = pln.get("machine"), pln.get("multScen")
     if machine and not (machine.is_text and machine.text().lower() == "generic"):
-        instead_of(machine, "the dose is that of pyRadPlan's Generic machine")
+        instead_of(machine, f"the beam is that of {spell('machine')}, or else a generic one")
     if scenarios and not _is_nominal(scenarios):
-        instead_of(scenarios, "only the nominal scenario is computed")
+        instead_of(scenarios, f"scenarios come from {spell('setup_error')} and {spell('range_error')} alone")
     engine = pln.get("propDoseCalc", "engine")
     if engine and not (engine.is_text and engine.text() == "HongPB"):
         instead_of(engine, "the dose is that of pyRadPlan's pencil beam")

@@ -80,7 +80,7 @@ class SpotBlock:
             reached = np.ascontiguousarray(points[:, near])
             reached[4] = radius
             model = HongModel(layer.kernel, depth[near] + layer.offset_mm)
-            gaussians = _as_round(model, *layer.in_air_mm2(distance[near], depth[near]))
+            gaussians = _as_round(model, *layer.in_air_mm2(distance[near], depth[near].astype(np.float64)))
             at_skin = self.source.at_skin_mm2(layer.kernel, self.skin_mm[spots]).astype(np.float32)
             first, numbers = 0, view.voxels[near]
             while first < near.size:

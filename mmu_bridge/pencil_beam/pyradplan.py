@@ -87,7 +87,7 @@ def _classes() -> SimpleNamespace:
             low, high = self.window_mm * reference[0, 0] / _reach_mm(self.window_mm)  # in the plane of `positions`
             across, along = ((positions >= low[axis]) & (positions <= high[axis]) for axis in (0, 1))
             rows = np.flatnonzero(along)
-            self.bands = min(-(-rows.size * np.count_nonzero(across) // _RAYS_AT_ONCE), rows.size)
+            self.bands = min(-(-rows.size * int(across.sum()) // _RAYS_AT_ONCE), rows.size)
             return np.outer(np.isin(np.arange(along.size), np.array_split(rows, self.bands)[self.band]), across)
 
         def _compute_indices_from_alpha(self, *arguments: Any) -> Any:

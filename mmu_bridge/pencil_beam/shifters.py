@@ -37,7 +37,7 @@ def choose_device(choice: str, devices: Sequence[ShifterDevice], depths_mm: Floa
 def place_shifter(
     machine: Machine, index: int, beam: Beam, medium: Medium, air_gap_mm: float | None, setup_mm: float
 ) -> RangeShifter:
-    """The air gap lies between the snout or the shifter, whichever is nearer, and all that is under the largest field."""
+    """The air gap is from the snout or the shifter, whichever is nearer, to all that is under the largest field."""
     device = machine.range_shifters[index]
     x, distance, y = np.einsum("ij,jk->ki", medium.surface_mm - beam.isocenter_mm, beam_axes(beam))
     is_under = (np.abs(x) <= machine.max_field_mm[0] / 2) & (np.abs(y) <= machine.max_field_mm[1] / 2)

@@ -58,7 +58,9 @@ class Source:
     def _range_spread_mm(self, energy_mev: Floats | float) -> Floats:
         assert self.emittance
         spread = np.interp(energy_mev, self.emittance.energies_mev, self.emittance.spread_mev)
-        return np.asarray(self.range_mm(energy_mev) * _range_spread(self._mean_mev(energy_mev), spread))
+        return np.asarray(
+            np.multiply(self.range_mm(energy_mev), _range_spread(self._mean_mev(energy_mev), np.asarray(spread)))
+        )
 
     def peak_mm(self, energy_mev: Floats) -> Floats:
         if self.emittance:  # a Bragg peak lies about one sigma before the range
@@ -89,7 +91,7 @@ class Source:
     def kernel(self, energy_mev: float) -> Kernel:
         """The nearest entry of the base data, stretched to this energy's range, with this energy's spread."""
         mean = float(self._mean_mev(energy_mev))
-        near = self.base.entries[np.abs(self._table[1] - mean).argmin()]
+        near = self.base.entries[int(np.abs(self._table[1] - mean).argmin())]
         stretch = float(self.range_mm(energy_mev)) / near.range_mm
         depths, dose = near.depths_mm * stretch, near.dose * (mean / near.mean_mev / stretch)
         # Base data are used as matRad does by default: with one Gaussian, if they have that.

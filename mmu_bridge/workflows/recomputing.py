@@ -131,8 +131,9 @@ def _verdict(rows: Sequence[Mapping[str, Any]], plan: ClinicalPlan) -> tuple[boo
     worst = min((row["gamma"][-1] for row in rows), key=lambda gamma: gamma["passed_percent"])
     ratio = max((row["high_dose_ratio"] for row in rows), key=lambda ratio: abs(ratio - 1))
     verdict = (
-        f"At worst, {worst['passed_percent']:.1f} % pass gamma {worst['percent']:g} % / {worst['mm']:g} mm and the high "
-        f"dose is {100 * ratio - 100:+.1f} % off; agreement needs {_AGREEMENT_PERCENT:g} % and {100 * _AGREEMENT_SHARE:g} %."
+        f"At worst, {worst['passed_percent']:.1f} % pass gamma {worst['percent']:g} % / {worst['mm']:g} mm and the "
+        f"high dose is {100 * ratio - 100:+.1f} % off; agreement needs {_AGREEMENT_PERCENT:g} % and "
+        f"{100 * _AGREEMENT_SHARE:g} %."
     )
     if plan.rbe == 1 and abs(ratio * PROTON_RBE - 1) <= _AGREEMENT_SHARE:
         verdict += f" The RT Dose is marked PHYSICAL, but looks weighted by an RBE of {PROTON_RBE:g}."

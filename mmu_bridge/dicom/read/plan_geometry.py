@@ -61,6 +61,7 @@ def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
             with located(f"beam {name}"):
                 own = list(dict.fromkeys(aims_by_point(beam, position)))
                 findings = [f"has {', '.join(lost)}, which the case leaves out"] if (lost := _lost(beam, setup)) else []
+                findings += [f"has {name}, which is not taken over: `dose` chooses its own" for name in _shifters(beam)]
                 findings += _changes(beam, len(own), position, ct_position)
             aims += own
             for finding in findings:
@@ -71,7 +72,7 @@ def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
         return PlanGeometry(tuple(aims), fractions if fractions > 0 else None, tuple(assumptions), tuple(others))
 
 
-def _lost(beam: Dataset, setup: Dataset) -> list[str]:
+def _shifters(beam: Dataset) -> list[str]:
     shifters = []
     for shifter, setting, _ in shifters_in(beam):
         thickness = setting.get("RangeShifterWaterEquivalentThickness")
@@ -80,10 +81,14 @@ def _lost(beam: Dataset, setup: Dataset) -> list[str]:
     is_set = items(beam, "IonControlPointSequence", "RangeShifterSettingsSequence")
     if not is_set and (items(beam, "RangeShifterSequence") or number(beam, "NumberOfRangeShifters", 0)):
         shifters.append("a range shifter")
+    return list(dict.fromkeys(shifters))
+
+
+def _lost(beam: Dataset, setup: Dataset) -> list[str]:
     angles = [number(point, "BeamLimitingDeviceAngle", 0) % 360 for point in items(beam, "IonControlPointSequence")]
     turned = [f"a collimator angle of {angle:g}" for angle in angles if angle][:1]
     set_up = [name for keyword, name in _SET_UP.items() if items(setup, keyword)]
-    return [*dict.fromkeys(shifters), *devices(beam), *turned, *set_up]
+    return [*devices(beam), *turned, *set_up]
 
 
 def _changes(beam: Dataset, directions: int, position: str, ct_position: str) -> Iterator[str]:

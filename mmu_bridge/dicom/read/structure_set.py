@@ -135,7 +135,12 @@ def _material(interpreted_type: str, name: str, observations: list[Dataset]) -> 
     ]
     values += [f"material '{material[:16]}'" for item in observations if (material := text(item, "MaterialID"))]
     if properties or values:
-        return f"has a density override ({', '.join(values) or 'by its composition'}), which is not applied to the CT"
+        effect = (
+            "is not applied to the CT"
+            if _stopping_power(observations)[0] is None
+            else "only `dose` applies, not matRad"
+        )
+        return f"has a density override ({', '.join(values) or 'by its composition'}), which {effect}"
     if interpreted_type in _UNTYPED and (match := re.match("(BOLUS)|COUCH", name.upper())):
         interpreted_type = match[1] or "SUPPORT"
     if interpreted_type in _MATERIALS:

@@ -59,7 +59,9 @@ def check_beams(
         row |= {"smallest_mu": float(spots.mu.min()), "largest_mu": float(spots.mu.max())}
         if barely := int(np.count_nonzero((spots.mu < spots.low) & (spots.mu >= spots.low * (1 - STORAGE_ERROR)))):
             notes.append(f"beam {beam.number}: {barely:,} spots are under the minimum by less than a 32-bit rounding")
-        if beyond := describe_outside_field(*spots.positions.T, (machine or Machine).max_field_mm):
+        if beyond := describe_outside_field(
+            spots.positions[:, 0], spots.positions[:, 1], (machine or Machine).max_field_mm
+        ):
             violations.append(f"beam {beam.number}: {beyond}")
         if machine:
             notes += _unknown_devices(beam, machine)

@@ -8,14 +8,14 @@ Numbers of any type become MATLAB doubles, vectors become rows, and a dict becom
 
 import logging
 import struct
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from isal import isal_zlib
 
-from mmu_bridge.matrad.matfile.values import CHUNK, Cell, Opaque, Sparse, Streamed, Structs, known_fields
+from mmu_bridge.matrad.matfile.values import CHUNK, Cell, Opaque, Sparse, Streamed, Structs, identity, known_fields
 
 __all__ = ["Streamed", "Structs", "write_matfile"]
 
@@ -101,7 +101,12 @@ def _contents(value: Any) -> tuple[int, tuple[int, ...], _Parts]:
         case Structs(entries):
             names = list(entries[0])
             packed = b"".join(name.encode("latin-1")[:63].ljust(64, b"\0") for name in names)
-            fields = [part for entry in entries for name in names for part in _matrix(entry[name])]
+            fields: _Parts = []
+            known: dict[Hashable, _Parts] = {}
+            for field in (entry[name] for entry in entries for name in names):
+                if (key := identity(field)) is None or key not in known:
+                    known[key] = _matrix(field)
+                fields += known[key]
             return (
                 _STRUCT,
                 (1, len(entries)),

@@ -27,6 +27,7 @@ _OLD_OBJECT = 2
 class _Reader:
     def __init__(self, file: Any, skipped_fields: Collection[str], budget: Budget) -> None:
         self._file, self._skipped, self._budget = file, skipped_fields, budget
+        self._known: dict[tuple[int, int], tuple[Any, int]] = {}
 
     def value(self, item: Any, depth: int) -> Any:
         self._budget.claim(depth=depth)
@@ -54,7 +55,18 @@ class _Reader:
 
     def _cell(self, references: Any, depth: int) -> Cell:
         self._budget.claim(arrays=references.size)
-        items = [self.value(self._file[reference], depth + 1) for reference in self._data(references).flat]
+        targets, addresses = self._data(references), np.empty(references.shape, np.uint64)
+        references.id.read(h5py.h5s.ALL, h5py.h5s.ALL, addresses, h5py.h5t.STD_REF_OBJ)
+        items = []
+        for target, address in zip(targets.flat, addresses.ravel().tolist(), strict=True):
+            # What several cells share is read once, but counts each time.
+            if known := self._known.get((address, depth)):
+                self._budget.claim(arrays=known[1])
+            else:
+                before = self._budget.arrays
+                known = self.value(self._file[target], depth + 1), self._budget.arrays - before
+                self._known[address, depth] = known
+            items.append(known[0])
         return Cell(references.shape[::-1], items)
 
     def _structs(self, group: Any, depth: int) -> Any:
@@ -103,9 +115,8 @@ def read_variables(
     variables: dict[str, Any] = {}
     with_objects = []
     with _opened(path) as file:
-        reader = _Reader(file, skipped_fields, budget)
         for name in (name for name in file if not name.startswith("#")):
-            budget.met_objects = False
+            reader, budget.met_objects = _Reader(file, skipped_fields, budget), False
             variables[name] = reader.value(member(file, name), 1) if name in names else None
             if budget.met_objects:
                 with_objects.append(name)

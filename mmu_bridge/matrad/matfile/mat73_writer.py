@@ -1,7 +1,7 @@
 """A streaming writer of v7.3 MAT-files, which are HDF5 with each array's dimensions reversed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mmu_bridge.matrad.matfile.values import Cell, Opaque, Sparse, Streamed, Structs, known_fields
+from mmu_bridge.matrad.matfile.values import Cell, Opaque, Sparse, Streamed, Structs, identity, known_fields
 
 _HEADER = b"MATLAB 7.3 MAT-file, written by mmu-bridge, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 _UTF16 = 2
@@ -28,6 +28,7 @@ def write_variables(path: Path, variables: Mapping[str, Any]) -> None:
 class _Writer:
     def __init__(self, referred: Any) -> None:
         self._referred, self._numbers = referred, count()
+        self._written: dict[Hashable, Any] = {}
 
     def put(self, group: Any, name: str, value: Any) -> Any:
         matlab_class, item = self._create(group, name, value)
@@ -73,8 +74,15 @@ class _Writer:
             group.attrs["MATLAB_fields"] = names
         return group
 
+    def _reference(self, value: Any) -> Any:
+        """Equal values are stored once, as MATLAB does with empty ones."""
+        key = identity(value)
+        if key is None or key not in self._written:
+            self._written[key] = self.put(self._referred, str(next(self._numbers)), value).ref
+        return self._written[key]
+
     def _references(self, group: Any, name: str, shape: tuple[int, ...], items: Sequence[Any]) -> Any:
-        references = [self.put(self._referred, str(next(self._numbers)), item).ref for item in items]
+        references = [self._reference(item) for item in items]
         return group.create_dataset(name, data=np.array(references, h5py.ref_dtype).reshape(shape[::-1]))
 
 

@@ -5,7 +5,7 @@ class object is a dict (an object's with a `className`). Cell and struct arrays 
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from mmu_bridge.model.errors import InputError
 
 CHUNK = 1 << 18
 """How many numbers are written at a time."""
+_SMALL = 256
 MAX_DEPTH = 32
 MAX_ARRAYS = 5_000_000
 MAX_BYTES = 128 * 2**30
@@ -80,6 +81,18 @@ class Streamed:
         return math.prod(self.shape) * np.dtype(self.storage).itemsize
 
 
+def identity(value: Any) -> Hashable | None:
+    """For writing: alike for equal values, if they are small. An stf repeats a few of them for every spot."""
+    if isinstance(value, int | float):
+        return float(value).hex()
+    if isinstance(value, np.ndarray) and value.size <= _SMALL:
+        return value.shape, value.dtype.str, value.tobytes()
+    if isinstance(value, Structs) and value.entries and all(entry is value.entries[0] for entry in value.entries):
+        fields = tuple((name, identity(field)) for name, field in value.entries[0].items())
+        return (len(value.entries), fields) if all(key for _, key in fields) else None
+    return None
+
+
 def known_fields(struct: Mapping[str, Any]) -> dict[str, Any]:
     """Without those that were not read (None) or not decoded."""
     return {name: value for name, value in struct.items() if not isinstance(value, Opaque | None)}
@@ -93,16 +106,16 @@ class Budget:
     """Counts what a file claims, so that an absurd claim is refused before memory or time is spent on it."""
 
     def __init__(self) -> None:
-        self._arrays = 0
+        self.arrays = 0
         self._bytes = 0
         self.met_objects = False
 
     def claim(self, *, depth: int = 0, arrays: int = 0, size: int = 0) -> None:
-        self._arrays += arrays
+        self.arrays += arrays
         self._bytes += size
         if depth > MAX_DEPTH:
             excess = f"nests cells and structs more than {MAX_DEPTH} deep"
-        elif self._arrays > MAX_ARRAYS:
+        elif self.arrays > MAX_ARRAYS:
             excess = f"claims more than {MAX_ARRAYS:,} cells and fields"
         elif self._bytes > MAX_BYTES:
             excess = f"claims more than {MAX_BYTES >> 30} GiB of data"

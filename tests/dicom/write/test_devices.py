@@ -161,12 +161,15 @@ def test_a_plan_carries_what_other_readers_need(phantom, written):
         assert file.FractionGroupSequence[0].ReferencedBeamSequence[index].BeamDose == pytest.approx(dose, rel=1e-5)
 
 
-def test_spots_beyond_any_field_are_pointed_out(written, caplog):
+def test_spots_beyond_any_field_are_neither_written_nor_passed(written):
     file = written(bare_case([0, 150], [-200, 0], 100))
-    assert not mmu_bridge.verify(file.filename, min_mu=0)["notes"] and "off axis" not in caplog.text
-    file = written(bare_case([0, 150, 0], [-612, 0, 201], 100))
-    assert "2 spots lie up to 612 mm off axis" in caplog.text
-    assert "2 spots lie up to 612 mm off axis" in mmu_bridge.verify(file.filename, min_mu=0)["notes"][0]
+    assert mmu_bridge.verify(file.filename, min_mu=0)["passed"]
+    for point in file.IonBeamSequence[0].IonControlPointSequence:
+        point.ScanSpotPositionMap = [0, -612, 150, 201]
+    file.save_as(file.filename)
+    assert "2 spots lie up to 612 mm off axis" in mmu_bridge.verify(file.filename, min_mu=0)["violations"][0]
+    with pytest.raises(mmu_bridge.InputError, match="2 spots lie up to 612 mm off axis"):
+        written(bare_case([0, 150, 0], [-612, 0, 201], 100))
 
 
 def test_many_long_cautions_fit_the_plans_labels():

@@ -1,0 +1,305 @@
+"""`dose` with a machine, the clinic's CT curve, overrides and scenarios."""
+
+import numpy as np
+import pydicom
+import pytest
+from clinic import GOALS, Z, write_machine, write_tank
+from converted import load, run_matrad
+from dicom_builder import box, item, roi, write_ct, write_rois
+from plans import command, write
+
+import mmu_bridge
+from mmu_bridge import InputError, compute_dose, convert_dicom, read_case
+from mmu_bridge.cli.flags import _angles
+from mmu_bridge.pencil_beam import engine, tasks
+from mmu_bridge.workflows import cluster
+
+pytestmark = pytest.mark.usefixtures("pyradplan")
+
+
+@pytest.fixture
+def room(tmp_path):
+    return write_machine(tmp_path)
+
+
+@pytest.fixture
+def tank(tmp_path):
+    write_tank(tmp_path / "tank")
+    return tmp_path / "tank"
+
+
+@pytest.fixture
+def dose(tank, tmp_path):
+    def compute(source=tank, **options):
+        options = {"gantry": 0, "spot_spacing": 8, "dose_resolution": 4, "objectives": tank / "goals.toml"} | options
+        path = compute_dose(source, tmp_path / "case.mat", force=True, **options)
+        return read_case(path, machine=options.get("machine"))
+
+    return compute
+
+
+def top_energy(case):
+    return case.spots.layout.energy_mev.max()
+
+
+def said(case):
+    return "\n".join(case.assumptions)
+
+
+def test_only_the_shallow_beam_gets_a_shifter_and_the_plan_has_it_clear_of_the_patient(dose, room, tmp_path):
+    case = dose(machine=room, gantry=[0, 180], air_gap=30)
+    layout = case.spots.layout
+    (shifter,) = layout.shifters
+    assert shifter.water_thickness_mm == 40
+    assert np.array_equal(layout.shifter, -layout.beam)
+    assert np.isin(layout.energy_mev, np.arange(70, 150.1, 0.5)).all()
+    plan = mmu_bridge.optimize(case, effort="fast")
+    assert mmu_bridge.summarize(plan)["cautions"][1:] == [f"ASSUMED: {said(case)}"]
+    mmu_bridge.write_ion_plan(plan, tmp_path / "plan.dcm")
+    beam = pydicom.dcmread(tmp_path / "plan.dcm").IonBeamSequence[0]
+    point = beam.IonControlPointSequence[0]
+    # The skin is 20 mm before the isocentre.
+    assert (point.SnoutPosition, point.RangeShifterSettingsSequence[0].IsocenterToRangeShifterDistance) == (50, 70)
+    assert (beam.RangeShifterSequence[0].RangeShifterID, beam.VirtualSourceAxisDistances) == ("Thin", [1800, 2600])
+
+
+def test_a_shifter_by_its_name_or_none(dose, room):
+    layout = dose(machine=room, gantry=[0, 180], range_shifter="thick").spots.layout
+    assert {layout.shifters[index].water_thickness_mm for index in layout.shifter} == {70}
+    with pytest.raises(InputError, match="beam 1 gets no spots"):
+        dose(machine=room, range_shifter="none", spot_spacing=4)
+    with pytest.raises(InputError, match="no range shifter 'RS'; give one of auto, none, Thick, Thin"):
+        dose(machine=room, range_shifter="RS")
+    with pytest.raises(InputError, match="give a machine file"):
+        dose(range_shifter="Thin")
+
+
+def test_a_fixed_shifter_stays_and_must_clear_the_patient(dose, room):
+    text = room.read_text()
+    write(room, text.replace("snout_offset_mm = 20", "isocenter_distance_mm = 300"))
+    assert dose(machine=room).spots.layout.shifters[0].source_distance_mm == 2200 - 300
+    with pytest.raises(InputError, match="is fixed, so its air gap"):
+        dose(machine=room, air_gap=50)
+    write(room, text.replace("snout_offset_mm = 20", "isocenter_distance_mm = 15"))
+    with pytest.raises(InputError, match="the patient reaches to 20 mm"):
+        dose(machine=room)
+
+
+def test_layers_add_up_to_a_flat_dose_and_keep_to_listed_energies(dose, room, tmp_path):
+    case = dose(
+        machine=room,
+        gantry=180,
+        spot_spacing=None,
+        dose_resolution=(4, 1, 4),
+        objectives=write(
+            tmp_path / "a.toml", GOALS.replace('goal = "Dmean = 10 Gy"', 'type = "SquaredDeviation"\ndose = 10')
+        ),
+    )
+    target = mmu_bridge.optimize(case, effort="fast").dose[case.whole_voxels[1]]
+    assert np.ptp(np.percentile(target, [2, 98])) < 0.02 * 2
+    listed = dose(machine=write_machine(tmp_path, "energies_mev = [70, 85.25, 93, 140]"), gantry=180)
+    assert set(listed.spots.layout.energy_mev) == {85.25, 93}
+
+
+def test_another_machine_or_beam_model_is_a_caution(dose, room, phantom_file, tmp_path):
+    dose(machine=room)
+    path = tmp_path / "case.mat"
+    assert "computed for the machine 'Room', but the plan is for 'VarianLike'" in said(
+        read_case(path, machine="varian-like")
+    )
+    assert "another beam model" in said(read_case(path, machine=write_machine(tmp_path, sigma_x=3.1)))
+    assert "beam model" not in said(read_case(path, machine=write_machine(tmp_path, "max_mu = 50")))
+    other = read_case(phantom_file, machine=write_machine(tmp_path, "omit_other_energies = true"))
+    assert "not computed with the beam model" in said(other)
+    bare = read_case(path).spots
+    assert bare.protons_per_mu == pytest.approx(25000 * bare.layout.energy_mev)
+
+
+def test_base_data_serve_as_a_beam_model(dose, tmp_path):
+    from scipy.io import loadmat, savemat
+
+    from mmu_bridge.pencil_beam.pyradplan import generic_base_data
+
+    machine = loadmat(generic_base_data())["machine"]
+    for entry in machine["data"][0, 0].flat:
+        entry["offset"] = np.array([[-9.0]])
+    savemat(tmp_path / "base.mat", {"machine": machine})
+    room = write(
+        tmp_path / "b.toml", 'format_version = 1\nname = "B"\nbase_data = "base.mat"\nmin_mu = 0\nprotons_per_mu = 1e6'
+    )
+    generic, own = dose(), dose(machine=room)
+    # The generic peaks are 3 mm apart.
+    assert np.count_nonzero(np.unique(own.spots.layout.energy_mev) > top_energy(generic)) == 3
+    assert "generic" in said(generic) and "generic" not in said(own)
+
+
+def test_spots_keep_within_the_field_and_a_plan_beyond_it_is_not_deliverable(dose, room, tmp_path):
+    narrow = "max_field_mm = [20, 400]"
+    inside = dose(machine=write_machine(tmp_path, narrow), isocenter=[0, -22, 9])
+    assert np.abs(inside.spots.layout.x_mm).max() == 8
+    assert "outside the field of 20 x 400 mm" in said(inside)
+    wide = dose(machine=write_machine(tmp_path), isocenter=[0, -22, 9])
+    mmu_bridge.write_ion_plan(mmu_bridge.evaluate(wide, np.ones(wide.spots.count)), tmp_path / "plan.dcm")
+    room = write_machine(tmp_path, narrow)
+    assert (
+        "outside the largest field of 20 x 400"
+        in mmu_bridge.verify(tmp_path / "plan.dcm", machine=room)["violations"][0]
+    )
+    case = read_case(tmp_path / "case.mat", machine=room)
+    assert not mmu_bridge.evaluate(case, np.ones(case.spots.count)).deliverable
+    plan = mmu_bridge.optimize(case, effort="fast")
+    assert plan.deliverable and np.abs(case.spots.layout.x_mm[plan.weights > 0]).max() == 8
+
+
+def test_a_long_target_is_shared_among_its_isocentres(dose, shared):
+    folder = shared / "faults/long_target"
+    case = dose(folder / "dicom", objectives=folder / "goals.toml", gantry=None, spot_spacing=12, dose_resolution=8)
+    assert np.abs(case.spots.layout.y_mm).max() <= 200
+    target = case.dose(np.ones(case.spots.count))[case.whole_voxels[case.prescription[0]]]
+    assert target.min() > 0.15 * target.max() and "reached" not in said(case)
+
+
+def test_a_shallow_target_is_covered_on_the_example_machine(dose, shared):
+    folder = shared / "faults/out_of_reach"
+    case = dose(
+        folder / "shallow",
+        objectives=folder / "goals.toml",
+        machine="varian-like",
+        spot_spacing=None,
+        dose_resolution=3,
+    )
+    summary = mmu_bridge.summarize(mmu_bridge.optimize(case, effort="fast"))
+    target = summary["structures"][case.prescription[0]]
+    assert summary["beams"][0]["range_shifter_mm"] == 57 and target["d95_gy"] > 0.95 * target["prescription_gy"]
+
+
+def test_an_override_counts_like_the_matter_itself(dose, shared, tmp_path):
+    folder = shared / "faults/overrides"
+    converted, *_ = convert_dicom(folder / "override", tmp_path / "ct.mat")
+    cases = [
+        dose(source, objectives=folder / "goals.toml") for source in (folder / "water", folder / "override", converted)
+    ]
+    assert len({tuple(np.unique(case.spots.layout.energy_mev)) for case in cases}) == 1
+    assert "replace the CT's" in said(cases[1]) and "not applied" not in said(cases[1]) + said(cases[2])
+
+
+def properties(**values):
+    return {
+        "ROIPhysicalPropertiesSequence": [
+            item(ROIPhysicalProperty=k, ROIPhysicalPropertyValue=v) for k, v in values.items()
+        ]
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "observation", "given", "expected", "words"),
+    [
+        ("ORGAN", properties(REL_STOP_RATIO=2, REL_ELEC_DENSITY=9), "", 2, "'Slab' 2.000"),
+        ("ORGAN", properties(REL_ELEC_DENSITY=1.1565, MEAN_EXCI_ENERGY=74), "", 1.165, "'Slab' 1.16"),
+        ("SUPPORT", properties(REL_MASS_DENSITY=4.54), "", 3.2, "estimated from its density"),
+        ("BOLUS", {}, "", 1, "counts as water"),
+        ("FIXATION", {}, "", None, "only the CT's HU can count"),
+        ("SUPPORT", properties(REL_STOP_RATIO=2), "[structures.slab]\nstopping_power = 0.5", 0.5, "'Slab' 0.500"),
+    ],
+)
+def test_a_slab_that_is_not_in_the_ct(dose, tank, tmp_path, kind, observation, given, expected, words):
+    write_tank(tank, more=[roi("Slab", box(-43.5, 43.5, -56, -46, Z), kind, **observation)])
+    case = dose(objectives=write(tmp_path / "a.toml", GOALS + given), spot_spacing=4)
+    assert words in said(case)
+    # The target and its margin end 32 mm under the skin, and peaks are 3 mm apart.
+    assert 0.022 * top_energy(case) ** 1.77 == pytest.approx(32 + 10 * (expected or 0) + 1, abs=2.2)
+    stored = load(tmp_path / "case.mat").rows["Slab"][4]
+    assert ("stoppingPower" in stored.dtype.names) == (expected is not None)
+    assert "no effect" not in said(read_case(tmp_path / "case.mat", objectives=tmp_path / "a.toml"))
+    late = write(tmp_path / "b.toml", "[structures.Slab]\nstopping_power = 7")
+    assert "no effect" in said(read_case(tmp_path / "case.mat", objectives=late))
+
+
+def test_the_clinics_curve_sets_the_energies_and_stays_with_the_case(dose, tmp_path):
+    plain = dose(gantry=180)
+    curve = write(tmp_path / "curve.csv", "HU;SPR\n-1000;0,001\n0;1,3\n3000;2,5")
+    dense = dose(gantry=180, hu_table=curve)
+    assert top_energy(dense) / top_energy(plain) == pytest.approx(1.3 ** (1 / 1.77), rel=0.02)
+    assert "default CT curve" not in said(dense)
+    assert load(tmp_path / "case.mat").ct["hlut"][1].tolist() == [0, 1.3]
+
+
+def test_a_missing_outline_has_the_cavities_and_not_the_couch(dose, tmp_path):
+    def hu(x, y, z):
+        is_body = (np.abs(x) < 30) & (np.abs(y) < 40) & (np.hypot(x + 15, y) > 8)
+        return np.where(is_body | (y > 50), 0, -1000)
+
+    write_ct(tmp_path / "bare", Z, x=2.0 * np.arange(-20, 20) + 1, y=2.0 * np.arange(-30, 30) + 1, hu=hu)
+    write_rois(tmp_path / "bare", roi("PTV", box(4, 20, -30, -14, Z[13:18]), "PTV"))
+    goals = write(tmp_path / "a.toml", GOALS + '[[objective]]\nstructure = "body"\ngoal = "Dmax <= 10 Gy"')
+    body = dose(tmp_path / "bare", objectives=goals).structures[1]
+    assert (body.kind, len(body.objectives), body.volume_cc) == ("EXTERNAL", 1, pytest.approx(6 * 8 * 7.5))
+
+
+def test_scenarios_move_the_dose_and_the_spots_cover_them(dose, room):
+    plain, case = (
+        dose(machine=room, gantry=180, spot_spacing=6, dose_resolution=(3, 2, 3), **more)
+        for more in ({}, {"setup_error": 4, "range_error": 5})
+    )
+    layout = case.spots.layout
+    assert layout.x_mm.max() > plain.spots.layout.x_mm.max() and top_energy(case) > top_energy(plain)
+    spot = np.flatnonzero((layout.x_mm == 0) & (layout.y_mm == 0))[-1]
+    centres = []
+    for matrix in case.scenarios:
+        voxels, values = matrix.column(spot)
+        centres.append(np.average(case.dose_grid.positions_mm(voxels), axis=0, weights=values.astype(float) ** 2))
+    moves = np.array(centres[1:]) - centres[0]
+    assert moves[:6] == pytest.approx(
+        np.array([[-4, 0, 0], [4, 0, 0], [0, 0, 0], [0, 0, 0], [0, 0, -4], [0, 0, 4]]), abs=0.2
+    )
+    assert (42 - centres[0][1]) / (42 - np.array(centres[7:])[:, 1]) == pytest.approx([0.95, 1.05], abs=0.01)
+    assert case.scenario_probabilities.sum() == pytest.approx(1)
+    assert [len(dose(**{name: 3}).scenarios) for name in ("setup_error", "range_error")] == [7, 3]
+    with pytest.raises(InputError, match="in percent"):
+        dose(range_error=0.035)
+
+
+def test_the_scenarios_are_matrads(phantom_file, tmp_path, tool):
+    ours = read_case(
+        compute_dose(phantom_file, tmp_path / "case.mat", gantry=30, spot_spacing=20, setup_error=3, range_error=3.5)
+    )
+    script = """
+        load case.mat
+        shape = size(dij.physicalDose); filled = find(~cellfun(@isempty, dij.physicalDose));
+        dij = matRad_calcDoseInfluence(ct, cst, stf, pln);
+        assert(size(dij.physicalDose), shape); assert(find(~cellfun(@isempty, dij.physicalDose)), filled);
+        save -v7 matrad.mat ct cst pln stf dij
+    """
+    run_matrad(tool, script, tmp_path)
+    theirs, weights = read_case(tmp_path / "matrad.mat"), np.random.default_rng(0).uniform(size=ours.spots.count)
+    a, b = (np.array([case.dose(weights, index) for index in range(9)]) for case in (ours, theirs))
+    is_judged = (b > 0).all(axis=0)
+    errors = np.percentile(np.abs(a[:, None] - b)[:, :, is_judged], 99, axis=2) / b.max()
+    assert errors.diagonal().max() < 0.02
+    assert errors.argmin(axis=1).tolist() == list(range(9))
+
+
+def test_the_result_is_the_same_on_any_workers(dose, room, monkeypatch, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(engine, "_BLOCK_SPOTS", 60)
+    options, files = {"machine": room, "gantry": [0, 140], "range_error": 3}, []
+    for count in (1, 3):
+        monkeypatch.setattr(cluster, "local_workers", lambda count=count: tasks.local_workers(count))
+        dose(**options)
+        files.append((tmp_path / "case.mat").read_bytes())
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, processes=True, **settings) as spawned:
+        monkeypatch.setattr(cluster, "local_workers", None)
+        dose(**options, scheduler=spawned.scheduler_address)
+    assert files[0] == files[1] == (tmp_path / "case.mat").read_bytes()
+
+
+def test_ranges_of_angles(tank, tmp_path):
+    assert _angles("0:355:5") == list(range(0, 360, 5))
+    assert _angles("10, 90:80:-5,0:0.3:0.1") == [10, 90, 85, 80, 0, 0.1, 0.2, 0.3]
+    for wrong in ("0:90", "0:90:0", "90:0:5", "0:inf:1"):
+        with pytest.raises(ValueError):
+            _angles(wrong)
+    flags = ["--spot-spacing", 15, "--dose-resolution", 6, "--objectives", tank / "goals.toml"]
+    assert command("dose", tank, "--gantry", "0:330:30", *flags, "--out", tmp_path / "arc.mat").returncode == 0
+    assert [beam.gantry_deg for beam in read_case(tmp_path / "arc.mat").spots.layout.beams] == list(range(0, 360, 30))
