@@ -12,10 +12,11 @@ from mmu_bridge.model.objective import Robustness
 from mmu_bridge.model.spots import Spots
 
 ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = Path(os.environ.get("MMU_BRIDGE_REFERENCE_DATA", ROOT.parent / "shared"))
 
 
 def case_file(folder: Path, name: str) -> Path:
-    reference = Path(os.environ.get("MMU_BRIDGE_REFERENCE_DATA", ROOT.parent / "shared")) / "matrad" / f"{name}.mat"
+    reference = REFERENCE / "matrad" / f"{name}.mat"
     return reference if reference.exists() else folder / f"{name}.mat"
 
 

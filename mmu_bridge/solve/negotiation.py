@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats
 from mmu_bridge.solve.descent import Descent
 from mmu_bridge.solve.terms.ranked_goals import RankedLimit, Stand
 
 _WITHIN_REACH = 0.004
 """A goal that is missed by less than this share will be met as the solve goes on."""
-_MOST_STAGES, _PATIENCE, _PROGRESS = 24, 4, 0.85
+_IN_DOUBT = 0.01
+"""And by less than this, it may."""
+_WORTH_A_RETRY, _NARROW = 0.2, 0.04
+_MOST_STAGES, _PATIENCE, _STRAINED_PATIENCE, _PROGRESS = 24, 8, 4, 0.85
 
 
 class Negotiation:
@@ -20,49 +26,70 @@ class Negotiation:
         for goal in self._goals:
             goal.hold()
         ranks = sorted({goal.rank for goal in self._goals})
-        missed = self._try()
-        while hopeful := [goal for goal in missed if goal.rank == ranks[-1]]:  # often that is all there is to it
-            max(hopeful, key=lambda goal: goal.miss).let_go()
-            missed = self._try()
-        if missed:
+        # Often only the last rank has to yield.
+        if missed := self._thin_out([goal for goal in self._goals if goal.rank == ranks[-1]], blame=False):
             for rank in ranks[ranks.index(min(goal.rank for goal in missed)) :]:
-                self._choose_in(rank, is_last=rank == ranks[-1])
+                own = [goal for goal in self._goals if goal.rank == rank]
+                for goal in self._goals:
+                    if goal.rank > rank:
+                        goal.stand = Stand.ASIDE
+                    elif goal.rank == rank:
+                        goal.hold()
+                self._thin_out(own, blame=True)
+                for goal in _let_go_among(own) if rank != ranks[-1] else ():
+                    goal.hold_as_achieved()
         self._judge_anew()
 
-    def _choose_in(self, rank: int, *, is_last: bool) -> None:
-        own = [goal for goal in self._goals if goal.rank == rank]
-        for goal in self._goals:
-            if goal.rank > rank:
-                goal.stand = Stand.ASIDE
-            elif goal.rank == rank:
-                goal.hold()
-        let_go: list[RankedLimit] = []
+    def _thin_out(self, own: list[RankedLimit], *, blame: bool) -> list[RankedLimit]:
+        """Let go of few of these, and give what is still missed. With `blame`, also of such as only pull."""
+        order = []
         while missed := self._try():
-            rivals = [goal for goal in own if goal.stand is Stand.HELD and (goal in missed or goal.is_pulling)]
+            rivals = [g for g in own if g.stand is Stand.HELD and (g in missed or (blame and g.is_pulling))]
             if not rivals:
-                break
-            let_go.append(max(rivals, key=lambda goal: goal.miss))
-            let_go[-1].let_go()
-        for goal in let_go[:-1]:  # it may have been blamed for another's fault
+                return missed
+            order.append(max(rivals, key=lambda goal: goal.miss))
+            order[-1].let_go()
+        for goal in order[:-1]:
+            if goal.miss < _WORTH_A_RETRY:  # it may have been blamed for another's fault
+                self._exchange([], [goal])
+        for goal in own:
+            if len(let_go := _let_go_among(own)) > 1 and goal.stand is Stand.HELD and goal.is_pulling:
+                self._exchange([goal], let_go)
+        return []
+
+    def _exchange(self, given: list[RankedLimit], taken: list[RankedLimit]) -> None:
+        """Let go of some to hold others, if more are then met."""
+        descent, before = self._descent, self._descent.weights.copy()
+        for goal in given:
+            goal.let_go()
+        for goal in taken:
             goal.hold()
-            if self._try():
+        missed = self._try()
+        while lost := [goal for goal in missed if goal in taken]:
+            max(lost, key=lambda goal: goal.miss).let_go()
+            if len(taken) - len(_let_go_among(taken)) <= len(given):
+                break
+            missed = self._try()
+        if missed:
+            for goal in given:
+                goal.hold()
+            for goal in taken:
                 goal.let_go()
-                self._try()
-        for goal in own if not is_last else ():
-            if goal.stand is Stand.LET_GO:
-                goal.hold_as_achieved()
+            descent.move_to(before)
+            self._try()
 
     def _try(self) -> list[RankedLimit]:
         """Optimise until the held goals are within reach or come no closer, and give those that are not."""
         self._descent.refresh(0)
-        worst: list[float] = []
-        while True:
-            missed = [goal for goal in self._goals if goal.stand is Stand.HELD and goal.miss > _WITHIN_REACH]
-            worst.append(sum(goal.miss for goal in missed))
-            is_stuck = len(worst) > _PATIENCE + 1 and worst[-1] > _PROGRESS * worst[-1 - _PATIENCE]
-            if not missed or is_stuck or len(worst) > _MOST_STAGES:
-                return missed
+        sums: list[float] = []
+        while missed := [goal for goal in self._goals if goal.stand is Stand.HELD and goal.miss > _WITHIN_REACH]:
+            sums.append(sum(goal.miss for goal in missed))
+            patience = _STRAINED_PATIENCE if any(goal.is_strained for goal in missed) else _PATIENCE
+            # The first is from before the change that is being tried.
+            if len(sums) > _MOST_STAGES or min(sums[-patience:]) > _PROGRESS * min(sums[1:-patience], default=np.inf):
+                return [goal for goal in missed if goal.miss > _IN_DOUBT]
             self._run_stage()
+        return []
 
     def give_way(self) -> bool:
         """If the machine's limits have cost a held goal, let one go, the latest first, and say so."""
@@ -83,9 +110,30 @@ class Negotiation:
         self._judge_anew()
         return True
 
-    def _judge_anew(self) -> None:
-        descent, best = self._descent, self._descent.best_weights
+    def win_back(self, optimise: Callable[[], None]) -> None:
+        """Hold again each goal that the finished plan misses only narrowly, if the others can then be held too."""
+        descent = self._descent
+        for goal in self._goals:
+            before = descent.best_weights
+            descent.move_to(before)
+            if descent.consider(before).violation:
+                return
+            if goal.stand is Stand.LET_GO and not goal.is_lowered and goal.miss < _NARROW:
+                goal.hold()
+                self._judge_anew()
+                if descent.best_merit.violation:
+                    optimise()
+                if descent.best_merit.violation:
+                    goal.let_go()
+                    self._judge_anew(before)
+
+    def _judge_anew(self, best: Floats | None = None) -> None:
+        descent, best = self._descent, self._descent.best_weights if best is None else best
         descent.forget_best()
         if best.any():
             descent.consider(best)
         descent.refresh(0)
+
+
+def _let_go_among(goals: list[RankedLimit]) -> list[RankedLimit]:
+    return [goal for goal in goals if goal.stand is Stand.LET_GO]

@@ -77,8 +77,11 @@ class Graduated:
         for _ in range(_RESCUES):
             if 0 < descent.best_merit.violation < (_WITHIN_REACH * descent.problem.reference_gy) ** 2:
                 self.reheat()  # the penalties are now stiff enough to change which spots are on
-        while descent.problem.goals and self._negotiation.give_way():
+        for _ in range(2 * len(descent.problem.goals)):
+            if not self._negotiation.give_way():
+                break
             self.settle()
+        self._negotiation.win_back(self.reheat)
         random = np.random.default_rng(descent.random)
         for retry, scatter in itertools.islice(itertools.cycle(_RETRIES), schedule.retries):
             if descent.best_merit.violation or descent.block_visits > schedule.spare_visits:

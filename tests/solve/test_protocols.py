@@ -1,0 +1,172 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from plans import command, write
+from scipy.optimize import linprog
+from synthetic import ORGAN, TARGET, line_case, matrices
+
+import mmu_bridge
+from mmu_bridge import InputError
+from mmu_bridge.model.goals import RankedGoal
+from mmu_bridge.model.objective import Robustness
+
+EXAMPLE = ROOT / "examples/phantom_protocol.toml"
+NEAR, FAR = ORGAN[:3], np.arange(11, 15)
+"""Organs on the two sides of the target."""
+
+
+def protocol_case(dense, target=(), near=(), far=()):
+    """60 Gy in 30 fractions. Goals are (text, rank) or (text, rank, robustness)."""
+    case = line_case(dense, [])
+
+    def goals(listed):
+        return tuple(RankedGoal(text, rank, *map(Robustness, more)) for text, rank, *more in listed)
+
+    ptv, organ, _ = case.structures
+    return replace(
+        case,
+        structures=(
+            replace(ptv, prescribed_gy=2, goals=goals(target)),
+            replace(organ, name="Near", voxels=NEAR, goals=goals(near)),
+            replace(organ, name="Far", voxels=FAR, goals=goals(far)),
+        ),
+    )
+
+
+def verdicts(plan):
+    return {goal["structure"]: goal["met"] for goal in mmu_bridge.summarize(plan)["scorecard"]["goals"]}
+
+
+def least_mean_gy(dense, voxels, floor_gy, *others):
+    """With the target at its floor and no voxel over 110 %; `others` are (voxels, the most for their mean)."""
+    rows = np.vstack([-dense[TARGET], dense, *(dense[own].mean(axis=0) for own, _ in others)])
+    bounds = np.r_[np.full(TARGET.size, -floor_gy), np.full(len(dense), 66), [most for _, most in others]]
+    return linprog(dense[voxels].mean(axis=0), rows, bounds).fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("minimum", [0, 5])
+def test_a_goal_that_can_only_just_be_met_is(seed, minimum):
+    dense = matrices(seed, 40)
+    limit = 1.04 * least_mean_gy(dense[0], NEAR, 57)
+    case = protocol_case(dense, [("Dmin >= 57 Gy", 1)], [(f"Dmean <= {limit:.4f} Gy", 2)])
+    dose = 30 * dense[0] @ mmu_bridge.optimize(case, min_weight=minimum).weights
+    assert dose[TARGET].min() >= 57 and dose[NEAR].mean() <= limit
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_earlier_rank_wins_and_the_other_comes_close(seed):
+    dense = matrices(seed, 40)
+    best = least_mean_gy(dense[0], NEAR, 57)
+    spare = f"Dmean <= {0.6 * best:.2f} Gy"
+    covered, spared = (
+        mmu_bridge.optimize(protocol_case(dense, [("Dmin >= 57 Gy", one)], [(spare, other)]), min_weight=2)
+        for one, other in ((1, 2), (2, 1))
+    )
+    assert verdicts(covered) == {"Target": True, "Near": False}
+    assert verdicts(spared) == {"Target": False, "Near": True}
+    assert 30 * covered.dose[NEAR].mean() < 1.05 * best
+    rows = np.block([[-dense[0][TARGET], np.ones((TARGET.size, 1))], [dense[0], np.zeros((len(dense[0]), 1))]])
+    rows = np.vstack([rows, np.r_[dense[0][NEAR].mean(axis=0), 0]])
+    bounds = np.r_[np.zeros(TARGET.size), np.full(len(dense[0]), 66), 0.6 * best]
+    assert 30 * spared.dose[TARGET].min() > 0.9 * -linprog(np.r_[np.zeros(40), -1], rows, bounds).fun
+    assert "no room is left in Target Dmin" in mmu_bridge.summarize(covered)["scorecard"]["goals"][1]["obstacle"]
+
+
+@pytest.mark.parametrize("hopeless_rank", [2, 3])
+def test_a_hopeless_goal_costs_no_other_that_it_does_not_oppose(hopeless_rank):
+    dense = matrices(1, 40)
+    far = [(f"Dmean <= {1.1 * least_mean_gy(dense[0], FAR, 57):.2f} Gy", 3)]
+    case = protocol_case(dense, [("Dmin >= 57 Gy", 1)], [("Dmean <= 1 Gy", hopeless_rank)], far)
+    assert verdicts(mmu_bridge.optimize(case, min_weight=2)) == {"Target": True, "Near": False, "Far": True}
+
+
+def test_within_a_rank_one_goal_yields_to_two():
+    near, far = [("Dmax <= 20 Gy", 1)], [("Dmax <= 30 Gy", 1)]
+    case = protocol_case(matrices(2, 40), [("Dmin >= 57 Gy", 1)], near, far)
+    assert verdicts(mmu_bridge.optimize(case, min_weight=2)) == {"Target": False, "Near": True, "Far": True}
+
+
+def test_with_easy_goals_the_target_is_even_at_its_own_dose_and_organs_get_less_than_they_may():
+    case = protocol_case(matrices(0, 40), [("D95% >= 50 Gy", 1)], [("Dmean <= 59 Gy", 2)])
+    dose = 30 * mmu_bridge.optimize(case, min_weight=2).dose
+    assert np.median(dose[TARGET]) == pytest.approx(60, rel=0.01)
+    assert dose[NEAR].mean() < 45
+
+
+@pytest.mark.parametrize("robustness", ["VWWC", "OWC"])
+def test_robust_goals_hold_in_every_scenario(robustness):
+    dense = matrices(3, 40, scenarios=3)
+    target = [("D95% >= 58 Gy", 1, robustness), ("Dmax <= 64 Gy", 1, robustness)]
+    plan = mmu_bridge.optimize(protocol_case(dense, target, [("Dmean <= 55 Gy", 2, robustness)]), min_weight=5)
+    doses = 30 * np.array(dense) @ plan.weights
+    assert np.percentile(doses[:, TARGET], 5, axis=1).min() >= 58
+    assert doses[:, TARGET].max() <= 64 and doses[:, NEAR].mean(axis=1).max() <= 55
+    assert all(verdicts(plan).values())
+    worst = doses[:, TARGET].min(axis=0, keepdims=True) if robustness == "VWWC" else doses[:, TARGET]
+    assert plan.evaluation.goals[0].achieved == pytest.approx(np.percentile(worst, 5, axis=1).min())
+
+
+@pytest.mark.parametrize(
+    ("goal", "figure"),
+    [
+        ("D10% <= 1 Gy", lambda dose: np.percentile(dose, 90)),
+        ("D0.005cc <= 1 Gy", lambda dose: np.percentile(dose, 80)),
+        ("V40Gy <= 1%", lambda dose: 100 * np.mean(dose >= 40)),
+        ("V40Gy >= 0.02cc", lambda dose: 0.001 * np.sum(dose >= 40)),
+        ("EUD(4) <= 1 Gy", lambda dose: np.mean(dose**4) ** 0.25),
+        ("Dmin >= 1 Gy", np.min),
+    ],
+)
+def test_the_scorecard_has_the_figure_that_the_goal_names(goal, figure):
+    dense, weights = matrices(0, 10), np.linspace(10, 150, 10)
+    plan = mmu_bridge.evaluate(protocol_case(dense, [(goal, 1)]), weights)
+    (entry,) = mmu_bridge.summarize(plan)["scorecard"]["goals"]
+    assert entry["achieved"] == pytest.approx(figure(30 * dense[0][TARGET] @ weights))
+
+
+def test_the_share_of_an_organ_in_a_target_is_named():
+    case = protocol_case(matrices(0, 40), [("Dmin >= 57 Gy", 1)], [("Dmean <= 20 Gy", 2)])
+    inside = replace(case.structures[1], voxels=np.r_[TARGET[-2:], NEAR])
+    plan = mmu_bridge.optimize(replace(case, structures=(case.structures[0], inside)), min_weight=2)
+    assert mmu_bridge.summarize(plan)["scorecard"]["goals"][1]["obstacle"].startswith("it lies 40 % in Target")
+
+
+def test_the_tg119_goals_are_met_without_a_hot_spot(shared, tmp_path):
+    goals = [("OuterTarget", "D95% >= 50 Gy"), ("OuterTarget", "D10% <= 55 Gy"), ("Core", "D10% <= 10 Gy")]
+    text = "".join(f'[[goal]]\nstructure = "{name}"\ngoal = "{goal}"\n' for name, goal in goals)
+    case = mmu_bridge.read_case(shared / "matrad/cshape.mat", objectives=write(tmp_path / "tg119.toml", text))
+    dose = case.fractions * mmu_bridge.optimize(case, min_weight=30).dose
+    of = {structure.name: dose[voxels] for structure, voxels in zip(case.structures, case.whole_voxels, strict=True)}
+    assert np.percentile(of["OuterTarget"], 5) >= 50 and np.percentile(of["OuterTarget"], 90) <= 55
+    assert np.percentile(of["Core"], 90) <= 10 and dose.max() < 58
+
+
+def test_the_example_is_met_on_a_machine_and_opens_every_output(phantom_file, tmp_path):
+    run = command("optimize", phantom_file, "--objectives", EXAMPLE, "--machine", "varian-like", "--out", tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.startswith("Rank  Structure") and "4 of 4 goals are met. Skipped: Brainstem." in run.stdout
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert list(summary).index("scorecard") < list(summary).index("objective")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("<h2>Scorecard") < page.index('class="verdict')
+
+
+def test_a_missed_goal_of_rank_one_fails_the_command_and_a_later_one_does_not(phantom_file, tmp_path):
+    for rank, status in ((1, 1), (2, 0)):
+        text = f'prescription.PTV = 60\n[[goal]]\nstructure = "Body"\ngoal = "Dmin >= 30 Gy"\nrank = {rank}'
+        options = ("--objectives", write(tmp_path / "p.toml", text), "--min-weight", 30, "--effort", "fast")
+        run = command("optimize", phantom_file, *options, "--no-report", "--force", "--out", tmp_path / "run")
+        assert run.returncode == status, run.stderr
+        assert "MISSED" in run.stdout and "the spots hardly reach" in run.stdout
+        assert ("GOAL MISSED" in (tmp_path / "run/summary.json").read_text()) == (rank == 1)
+
+
+def test_what_a_protocol_cannot_do_is_refused():
+    with pytest.raises(InputError, match="takes no protocol"):
+        mmu_bridge.optimize(protocol_case(matrices(0, 5)), min_weight=1, method="scd")
+    with pytest.raises(InputError, match="no error scenarios"):
+        mmu_bridge.optimize(protocol_case(matrices(0, 5), [("Dmin >= 1 Gy", 1, "OWC")]), min_weight=1)
