@@ -4,8 +4,10 @@ function [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, folder, v
 %   and objectives that mmu_optimize used for them.
 %   [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, 'plan', 'minWeight', 30) takes any weights.
 %
-%   Options are name-value pairs. The first three lines may also come from pln.propOpt.mmu.
+%   Options are name-value pairs. The first five lines may also come from pln.propOpt.mmu.
 %     minWeight, minMU, maxWeight, maxMU  The limits to check, as for mmu_optimize
+%     maxLayers, maxTime, maxUpSwitches   Likewise
+%     arc, flashDose                      As for mmu_optimize
 %     objectives, machine                 As for mmu_optimize
 %     python, tempFolder, quiet           As for mmu_optimize
 %     template                            A clinic's own ion plan, for the machine's identity and devices
@@ -16,7 +18,8 @@ function [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, folder, v
 %     force                               true: replace earlier results
 %
 %   Weights outside their limits give the error mmu:undeliverable. A plan that misses a hard constraint is
-%   written and marked, with the warning mmu:constraintMissed. A hot spot gives the warning mmu:hotSpot.
+%   written and marked, with the warning mmu:constraintMissed. A missed goal of rank 1 gives the warning
+%   mmu:goalMissed, and a hot spot mmu:hotSpot.
 %
 %   See also MMU_OPTIMIZE.
 
@@ -41,6 +44,7 @@ reply = call_python('export', options, variables, dij);
 if ~reply.summary.constraints_met
     warning('mmu:constraintMissed', '%s The plan is written, and marked so.', reply.missed);
 end
+warn_of_missed_goal(reply);
 warn_of_hot_spot(reply);
 if nargout > 0
     files = reply.files;

@@ -6,6 +6,9 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %   Options are name-value pairs or fields of pln.propOpt.mmu; the pairs win.
 %     minWeight, maxWeight     In 1e6 protons per fraction: one value, one per spot or one per energy layer
 %     minMU, maxMU             The same in MU. The default limits are the machine's, else the dij's
+%     maxLayers, maxTime       At most this many energy layers, and seconds by the machine's timing
+%     arc, maxUpSwitches       true: the beams are one arc, with at most this many switches up in energy
+%     flashDose                Give dose rates, for the voxels over this physical dose in one fraction
 %     method                   'graduated' (default), 'scd', 'admm', 'rounding' or 'spot-reduction'
 %     effort                   'fast', 'normal' (default) or 'best'
 %     seed                     The same seed gives the same plan (0)
@@ -15,13 +18,13 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %     rounds, steps, momentum  For the method 'scd'
 %     objectives               A TOML file whose objectives replace those in cst
 %     machine                  A machine file, or 'varian-like' or 'iba-like'
-%     stf                      Needed for limits per energy layer, and for a machine that depends on the energy
+%     stf                      Needed for all that depends on beams or energy layers, such as most machines
 %     python, tempFolder       The interpreter, and the place for temporary files
 %     quiet                    true: print nothing but warnings
 %
 %   resultGUI holds w, MU and mmu (summary, constraintsMet, caution, options), and matRad's dose cubes if
-%   matRad is on the path. A plan that misses a hard constraint is returned with the warning mmu:constraintMissed,
-%   and one with a hot spot with mmu:hotSpot.
+%   matRad is on the path. A plan that misses a hard constraint or maxTime is returned with the warning
+%   mmu:constraintMissed, one that misses a goal of rank 1 with mmu:goalMissed, and one with a hot spot with mmu:hotSpot.
 %
 %   See also MMU_EXPORT_PLAN, MMU_IMPORT_DICOM, MMU_SETUP.
 
@@ -44,13 +47,16 @@ resultGUI = dose_cubes(weights.w, weights.MU, dij, reply.summary.rbe, scenario_c
 resultGUI.wUnsequenced = weights.w;
 resultGUI.mmu = struct('summary', reply.summary, 'constraintsMet', reply.summary.constraints_met, ...
                        'caution', reply.caution, 'options', options_for_export(options));
-if reply.summary.constraints_met
+if reply.summary.constraints_met && isempty(reply.goalMissed)
     resultGUI.info = struct('status', 0, 'message', 'Solved.');
 else
-    resultGUI.info = struct('status', -1, 'message', reply.missed);
-    warning('mmu:constraintMissed', '%s The best plan found is returned; see resultGUI.mmu.summary.constraints.', ...
+    resultGUI.info = struct('status', -1, 'message', strtrim([reply.missed ' ' reply.goalMissed]));
+end
+if ~reply.summary.constraints_met
+    warning('mmu:constraintMissed', '%s The best plan found is returned; see resultGUI.mmu.summary.', ...
             reply.missed);
 end
+warn_of_missed_goal(reply);
 warn_of_hot_spot(reply);
 optimizer = optimizer_of(weights.w, resultGUI.info);
 end

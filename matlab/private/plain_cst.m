@@ -5,7 +5,7 @@ for i = 1:size(cst, 1)
     if iscell(cst{i, 4}) && ~isempty(cst{i, 4})
         cst{i, 4} = cst{i, 4}(1);
     end
-    cst{i, 5} = keep_fields(cst{i, 5}, {'Priority', 'visibleColor'});
+    cst{i, 5} = keep_fields(cst{i, 5}, {'Priority', 'visibleColor', 'mmuBridge'});
     if size(cst, 2) == 6
         cst{i, 6} = plain_goal(cst{i, 6});
     end

@@ -2,41 +2,59 @@
 
 from typing import Any
 
+import numpy as np
+
+from mmu_bridge.analysis.dose_rate import dose_rate_figures
+from mmu_bridge.model.arc import Arc
 from mmu_bridge.model.arrays import Floats
-from mmu_bridge.model.delivery_time import FieldTime, field_time
+from mmu_bridge.model.delivery_time import Timeline
 from mmu_bridge.model.fields import Field
 from mmu_bridge.model.plan import Plan
 
 
 def delivery_figures(plan: Plan) -> dict[str, Any]:
-    times = _times(plan)
+    schedule, asked = plan.schedule, plan.limits.delivery
+    timeline = schedule.timeline
+    times = _field_times(plan, timeline) if timeline else [None] * len(plan.fields)
+    limits = {"max_layers": asked.max_layers, "max_time_s": asked.max_time_s, "max_up_switches": asked.max_up_switches}
     return {
-        "delivery_time": _delivery_time(plan, times),
-        "beams": [_beam(plan, field, times.get(field)) for field in plan.fields],
+        "delivery_time": _delivery_time(timeline, is_arc=schedule.arc is not None) if timeline else None,
+        "delivery_limits": limits | {"met": not schedule.misses} if asked.is_limited else None,
+        "arc": _arc(schedule.arc) if schedule.arc else None,
+        "dose_rate": dose_rate_figures(plan),
+        "beams": [_beam(plan, field, seconds) for field, seconds in zip(plan.fields, times, strict=True)],
     }
 
 
-def _times(plan: Plan) -> dict[Field, FieldTime]:
-    layout, machine, mu = plan.case.spots.layout, plan.case.machine, plan.mu
-    if layout is None or machine is None or machine.timing is None:
-        return {}
-    return {field: field_time(field, layout, mu, machine.timing, machine.paintings) for field in plan.fields}
+def _field_times(plan: Plan, timeline: Timeline) -> list[float]:
+    field = np.repeat(np.arange(len(plan.fields)), [len(field.layers) for field in plan.fields])
+    pauses = timeline.pauses
+    seconds = pauses.layer_switches_s + pauses.gantry_s + timeline.spot_travel_s + timeline.beam_on_s
+    return [float(total) for total in np.bincount(field, seconds)]
 
 
-def _delivery_time(plan: Plan, times: dict[Field, FieldTime]) -> dict[str, float] | None:
-    machine = plan.case.machine
-    if not (times and machine and machine.timing):
-        return None
+def _delivery_time(timeline: Timeline, *, is_arc: bool) -> dict[str, float]:
     parts = {
-        "beam_switches_s": (len(times) - 1) * machine.timing.beam_switch_s,
-        "layer_switches_s": sum(time.layer_switches_s for time in times.values()),
-        "spot_travel_s": sum(time.spot_travel_s for time in times.values()),
-        "beam_on_s": sum(time.beam_on_s for time in times.values()),
+        "beam_switches_s": timeline.pauses.beam_switches_s,
+        "layer_switches_s": timeline.pauses.layer_switches_s,
+        "spot_travel_s": timeline.spot_travel_s,
+        "beam_on_s": timeline.beam_on_s,
+    } | ({"gantry_s": timeline.pauses.gantry_s} if is_arc else {})
+    return {"total_s": timeline.total_s} | {name: float(part.sum()) for name, part in parts.items()}
+
+
+def _arc(arc: Arc) -> dict[str, Any]:
+    return {
+        "direction": arc.direction,
+        "up_switches": arc.up_switches,
+        "passes": [
+            {"start_deg": own[0].start_deg % 360, "end_deg": own[-1].end_deg % 360, "layers": len(own)}
+            for own in arc.passes
+        ],
     }
-    return {"total_s": sum(parts.values()), **parts}
 
 
-def _beam(plan: Plan, field: Field, time: FieldTime | None) -> dict[str, Any]:
+def _beam(plan: Plan, field: Field, seconds: float | None) -> dict[str, Any]:
     mu = plan.mu[field.spots]
     return {
         "number": field.number,
@@ -49,7 +67,7 @@ def _beam(plan: Plan, field: Field, time: FieldTime | None) -> dict[str, Any]:
         "spots": mu.size,
         "mu": float(mu.sum()),
         "mu_range": value_range(mu),
-        "delivery_time_s": time.total_s if time else None,
+        "delivery_time_s": seconds,
     }
 
 

@@ -6,10 +6,13 @@ from importlib import metadata
 from pathlib import Path, PurePath
 from typing import Any
 
+from mmu_bridge.analysis.dose_rate import CAVEAT
 from mmu_bridge.analysis.goals import constraint_line, term_line
 from mmu_bridge.analysis.page import image_source, write_page
+from mmu_bridge.analysis.plots.arc import plot_arc
 from mmu_bridge.analysis.plots.charts import plot_convergence, plot_dvh, plot_mu
 from mmu_bridge.analysis.plots.dose_planes import plot_dose
+from mmu_bridge.analysis.plots.dose_rate import plot_dose_rate
 from mmu_bridge.analysis.plots.spot_maps import plot_spots
 from mmu_bridge.analysis.plots.style import Plans, drawn_structures
 from mmu_bridge.analysis.scorecard import goal_cells
@@ -36,6 +39,7 @@ def write_report_page(plans: Plans, path: Path, sections: Mapping[str, Any] | No
         title=", ".join(PurePath(name).name for name in case.name.split(", ")),
         unit=case.dose_unit,
         colors=colors,
+        dose_rate_caveat=CAVEAT,
         plans=[_plan_section(label, plan) for label, plan in plans.items()],
         dvh=image_source(plot_dvh(plans)),
         histogram=image_source(plot_mu(plans)),
@@ -51,6 +55,7 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
     summary = summarize(plan)
     return summary | {
         "label": label,
+        "delivery_misses": len(plan.schedule.misses),
         "faults": faults(plan),
         "goal_cells": [goal_cells(goal, plan.case.dose_unit) for goal in (summary["scorecard"] or {}).get("goals", ())],
         "term_lines": [term_line(plan, term) for term in plan.evaluation.terms],
@@ -58,4 +63,6 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
         "main_target": summary["structures"][prescription[0]] if prescription else None,
         "dose_image": image_source(plot_dose(plan), "jpeg"),
         "spot_image": image_source(plot_spots(plan), "png") if plan.fields else None,
+        "arc_image": image_source(plot_arc(plan)) if plan.fields and summary["arc"] else None,
+        "dose_rate_image": image_source(plot_dose_rate(plan), "jpeg") if summary["dose_rate"] else None,
     }

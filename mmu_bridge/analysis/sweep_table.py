@@ -16,23 +16,30 @@ _OF_TARGET = (
 COLUMNS = (
     *("case", "method", "minimum", "minimum_unit", "objective", "excess_percent", "recommended"),
     *("delivery_time_s", "smallest_mu", *_OF_PLAN, *_OF_TARGET, "weights", "error", "format_version"),
-    *("max_dose_gy", "hot_spot"),
+    *("max_dose_gy", "hot_spot", "max_time_s", "goals_met", "goals_missed", "first_rank_met"),
 )
+RUN_COLUMNS = ("case", "method", "minimum", "minimum_unit", "max_time_s")
+_DETAILS = ("scorecard", "dose_rate")
+"""A row also holds these parts of its summary, which have files of their own."""
 
 
 def new_row(**known: Any) -> Row:
-    return dict.fromkeys(COLUMNS) | {"recommended": False, "format_version": FORMAT_VERSION} | known
+    return dict.fromkeys((*COLUMNS, *_DETAILS)) | {"recommended": False, "format_version": FORMAT_VERSION} | known
 
 
 def figures_of(summary: dict[str, Any]) -> Row:
     """The columns that a run's summary.json fills."""
     targets = [structure for structure in summary["structures"] if structure["prescription_gy"]]
     target: Row = max(targets, key=lambda structure: structure["prescription_gy"], default={})
+    card = summary.get("scorecard") or {}
     return {
         "objective": summary["objective"],
         "delivery_time_s": (summary["delivery_time"] or {}).get("total_s"),
         "smallest_mu": (summary["mu_range"] or [None])[0],
-        **{name: summary.get(name) for name in ("max_dose_gy", "hot_spot")},  # which the first release did not record
+        **{name: summary.get(name) for name in ("max_dose_gy", "hot_spot", *_DETAILS)},  # none in the first release
+        "goals_met": card.get("met"),
+        "goals_missed": card.get("missed"),
+        "first_rank_met": card.get("first_rank_met"),
         **{name: summary[name] for name in _OF_PLAN},
         **{name: target.get(name) for name in _OF_TARGET},
     }
@@ -45,28 +52,49 @@ def by_case(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return cases
 
 
-def _is_sound(row: Row) -> bool:
-    return bool(row["deliverable"] and row["constraints_met"])
+def describe_run(row: Row) -> str:
+    if row["max_time_s"] is not None:
+        return f"within {row['max_time_s']:g} s"
+    return f"{row['method']}, minimum {row['minimum']:g}{' MU' * (row['minimum_unit'] == 'mu')}"
 
 
-def reference_objective(rows: Sequence[Row]) -> float | None:
-    """The best objective of one case's plans with a minimum of 0."""
-    return min((row["objective"] for row in rows if row["minimum"] == 0 and _is_sound(row)), default=None)
+def passes(row: Row) -> bool:
+    return bool(row["deliverable"] and row["constraints_met"] and row["first_rank_met"] is not False)
+
+
+def _met_goals(row: Row) -> set[int]:
+    return {number for number, goal in enumerate((row["scorecard"] or {}).get("goals", ())) if goal["met"]}
+
+
+def reference_of(rows: Sequence[Row]) -> Row | None:
+    """The best of one case's plans with a minimum of 0 and no limit on time."""
+    free = [row for row in rows if row["minimum"] == 0 and row["max_time_s"] is None and passes(row)]
+    return min(free, key=lambda row: row["objective"], default=None)
+
+
+def _is_timed(rows: Sequence[Row]) -> bool:
+    return any(row["max_time_s"] is not None for row in rows)
 
 
 def compare_with_reference(rows: Sequence[Row], tolerance: float | None) -> None:
-    """Fill in one case's excess_percent, and recommend each method's largest minimum within the tolerance."""
-    reference = reference_objective(rows)
-    if reference is None:
+    """Fill in one case's excess_percent, and recommend each method's largest minimum within the tolerance.
+
+    Where some runs were optimised for time, recommend the fastest of all instead.
+    """
+    if (reference := reference_of(rows)) is None:
         return
-    largest: dict[str, Row] = {}
+    within = []
     for row in sorted(rows, key=lambda row: row["minimum"]):
-        if row["objective"] is not None and reference > 0:
-            row["excess_percent"] = 100 * (row["objective"] / reference - 1)
-        is_candidate = row["minimum"] > 0 and _is_sound(row) and not row["hot_spot"]
-        if tolerance is not None and is_candidate and row["objective"] <= reference * (1 + tolerance):
-            largest[row["method"]] = row
-    for row in largest.values():
+        if row["objective"] is not None and reference["objective"] > 0:
+            row["excess_percent"] = 100 * (row["objective"] / reference["objective"] - 1)
+        is_sound = passes(row) and not row["hot_spot"] and _met_goals(row) >= _met_goals(reference)
+        if tolerance is not None and is_sound and row["objective"] <= reference["objective"] * (1 + tolerance):
+            within.append(row)
+    if _is_timed(rows):
+        chosen = sorted(within, key=lambda row: row["delivery_time_s"])[:1]
+    else:
+        chosen = list({row["method"]: row for row in within if row["minimum"] > 0}.values())
+    for row in chosen:
         row["recommended"] = True
 
 
@@ -74,22 +102,27 @@ def describe_choices(rows: Sequence[Row], tolerance: float | None) -> list[str]:
     """One case's recommendations in words."""
     if tolerance is None:
         return []
-    if reference_objective(rows) is None:
-        return ["No minimum can be named, because the plan with none failed or missed a constraint."]
+    if reference_of(rows) is None:
+        return ["No minimum can be named, because the plan with none failed, or missed a constraint or a first goal."]
     within = f"within {100 * tolerance:g}% of the plan with no minimum"
+    if any(row["scorecard"] for row in rows):
+        within += ", with every goal that it meets,"
     chosen = {row["method"]: row for row in rows if row["recommended"]}
+    if _is_timed(rows):
+        fastest = [f"takes {row['delivery_time_s']:.1f} s: the run '{describe_run(row)}'" for row in chosen.values()]
+        return [f"The fastest plan {within} {fastest[0]}." if fastest else f"No sound plan stays {within.rstrip(',')}."]
     return [
         f"{method}: the largest minimum {within} is {row['minimum']:g}{' MU' * (row['minimum_unit'] == 'mu')}."
         if (row := chosen.get(method))
-        else f"{method}: none of the minimums stays {within}."
+        else f"{method}: none of the minimums stays {within.rstrip(',')}."
         for method in dict.fromkeys(row["method"] for row in rows if not row["error"])
     ]
 
 
-def write_sweep_table(rows: Sequence[Row], path: Path) -> None:
+def write_table(rows: Sequence[Row], columns: Sequence[str], path: Path) -> None:
     # With a byte-order mark, without which Excel garbles names that are not ASCII.
     with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
-        csv.writer(file).writerows([COLUMNS, *([_cell(row[name]) for name in COLUMNS] for row in rows)])
+        csv.writer(file).writerows([columns, *([_cell(row[name]) for name in columns] for row in rows)])
 
 
 def _cell(value: Any) -> Any:

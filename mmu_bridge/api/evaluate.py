@@ -16,10 +16,16 @@ def evaluate(
     min_mu: ArrayLike | None = None,
     max_weight: ArrayLike | None = None,
     max_mu: ArrayLike | None = None,
+    max_layers: int | None = None,
+    max_time: float | None = None,
+    arc: bool = False,
+    max_up_switches: int | None = None,
+    flash_dose: float | None = None,
 ) -> Plan:
     """Judge spot weights: the plan gives their `objective` and says whether they are `deliverable`.
 
     `weights` are 1e6 protons per fraction in dij order, or a MAT-file with `w` or `resultGUI.w`. With no minimum given,
-    the one that a weights.mat of ours records applies. With a machine, they are rounded to its MU resolution.
+    the one that a weights.mat of ours records applies, and so does what it records of delivery. With a machine, they
+    are rounded to its MU resolution.
     """
     return given_plan(case, weights, Limiting.among(locals()))

@@ -15,6 +15,8 @@ def sweep(
     *,
     min_weight: ArrayLike | None = None,
     min_mu: ArrayLike | None = None,
+    max_time: ArrayLike | None = None,
+    flash_dose: float | None = None,
     methods: str | Sequence[str] = "graduated",
     tolerance: float | None = None,
     objectives: PathLike | None = None,
@@ -26,9 +28,10 @@ def sweep(
     force: bool = False,
     progress: Callable[[dict[str, Any]], None] | None = None,
 ) -> list[dict[str, Any]]:
-    """Optimise each case, a MAT-file, with each method and minimum, write the results, and give sweep.csv's rows.
+    """Optimise each case, a MAT-file, with each method, minimum and time, write the results, and give sweep.csv's rows.
 
     Runs that `folder` already holds are not repeated. A run that fails has its reason under "error". `progress` is
-    called with each run's row. A tolerance of 5 % is 0.05.
+    called with each run's row. A tolerance of 5 % is 0.05. A row also holds its summary's "scorecard" and
+    "dose_rate".
     """
     return run_sweep(cases, folder, Sweeping.among(locals()), progress)

@@ -51,4 +51,4 @@ def evaluate(
             print_plan(plan)
         if report is not None:
             print(f"\nWrote {report}")
-    end_with(passed=all(plan.deliverable and plan.constraints_met for plan in plans.values()))
+    end_with(passed=all(plan.passes for plan in plans.values()))

@@ -33,4 +33,4 @@ def export(
     except Undeliverable as refusal:
         print(f"error: {weights}: {refusal}", file=sys.stderr)
         raise Exit(CHECK_FAILED) from None
-    end_with(passed=plan.constraints_met)
+    end_with(passed=plan.passes)

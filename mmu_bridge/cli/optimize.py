@@ -21,4 +21,4 @@ def optimize(
     with shown_progress("Optimising") as progress:
         plan = optimized_plan(case, limiting, solving, progress)
     print_written(plan, folder.write(plan))
-    end_with(passed=plan.constraints_met)
+    end_with(passed=plan.passes)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mmu_bridge.analysis.dose_rate import CAVEAT, KINDS
 from mmu_bridge.analysis.goals import constraint_line, term_line
 from mmu_bridge.analysis.scorecard import goal_cells
 from mmu_bridge.analysis.summary import summarize
@@ -46,12 +47,20 @@ def print_plan(plan: Plan) -> None:
     share = f", {plan.dose.max() / case.prescription[1]:.0%} of the prescription" if case.prescription else ""
     rows.insert(2, ("Maximum dose", f"{summary['max_dose_gy']:,.2f} {case.dose_unit}{share}"))
     if summary["delivery_time"]:
-        rows.append(("Delivery", f"about {summary['delivery_time']['total_s']:,.0f} s"))
+        seconds = summary["delivery_time"]["total_s"]
+        rows.append(("Delivery", f"about {seconds:,.{0 if seconds >= 100 else 1 if seconds >= 1 else 3}f} s"))
+    if arc := summary["arc"]:
+        spans = ", then ".join(f"{own['start_deg']:g} to {own['end_deg']:g}" for own in arc["passes"])
+        rows.append(("Arc", f"{spans} degrees, with {arc['up_switches']} switches up"))
     if summary["constraints"]:
         rows.insert(2, ("Constraints", "all met" if summary["constraints_met"] else "MISSED"))
     if plan.solve_seconds is not None:
         rows.append(("Solved in", f"{plan.solve_seconds:.1f} s"))
     print_table(rows)
+    if summary["dose_rate"]:
+        _print_dose_rate(summary["dose_rate"])
+    if plan.schedule.misses:
+        print(f"\nCONSTRAINT MISSED: {'; '.join(plan.schedule.misses)}.")
     if not plan.deliverable:
         print("", *faults(plan), sep="\n")
     if note := guard_note(plan):
@@ -71,6 +80,14 @@ def _print_scorecard(card: dict[str, Any], dose_unit: str) -> None:
         if goal["obstacle"]:
             print(f"In the way of {goal['structure']} {goal['goal']}: {goal['obstacle']}.")
     print()
+
+
+def _print_dose_rate(rates: dict[str, Any]) -> None:
+    print(f"\nPercent over {rates['dose_gy']:g} Gy in a fraction, and at {rates['rate_gy_per_s']:g} Gy/s or more:")
+    shares = ("over_dose_percent", *(f"{kind}_percent" for kind in KINDS))
+    cells = [(own["name"], *(f"{own[share]:.1f}" for share in shares)) for own in rates["structures"]]
+    print_table([("Structure", "Over the dose", *KINDS.values()), *cells])
+    print(CAVEAT)
 
 
 def print_written(plan: Plan, written: Sequence[Path]) -> None:

@@ -25,8 +25,9 @@ def sweep(
     out: Out,
     options: Sweeping,
 ) -> None:
-    """Try several minimums and methods on one or many cases. A rerun goes on where it stopped."""
-    from mmu_bridge.analysis.sweep_table import by_case, describe_choices
+    """Try several minimums, times and methods on one or many cases. A rerun goes on where it stopped."""
+    from mmu_bridge.analysis.cohort import goal_tables
+    from mmu_bridge.analysis.sweep_table import by_case, describe_choices, passes
     from mmu_bridge.workflows.sweeping import run_sweep
 
     rows = run_sweep(cases, out, options, _print_progress)
@@ -34,13 +35,19 @@ def sweep(
         print(f"== {name} ==")
         print_table([("Method", "Minimum", *_FIGURES, ""), *map(_cells, own)])
         print(*describe_choices(own, options.tolerance), "", sep="\n")
-    print(f"Wrote sweep.csv, sweep.html and runs to {out}")
-    end_with(passed=all(row["deliverable"] and row["constraints_met"] for row in rows))
+    for table in goal_tables(rows):
+        print_table(table)
+        print()
+    details = [f"{name}.csv, " for name in ("scorecard", "dose_rate") if any(row[name] for row in rows)]
+    print(f"Wrote {''.join(details)}sweep.csv, sweep.html and runs to {out}")
+    end_with(passed=all(map(passes, rows)))
 
 
 def _print_progress(row: dict[str, Any]) -> None:
+    from mmu_bridge.analysis.sweep_table import describe_run
+
     outcome = f"failed: {row['error']}" if row["error"] else f"objective {row['objective']:.4g}"
-    print(f"{row['case']}, {row['method']}, minimum {row['minimum']:g}: {outcome}", file=sys.stderr, flush=True)
+    print(f"{row['case']}, {describe_run(row)}: {outcome}", file=sys.stderr, flush=True)
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
@@ -48,7 +55,9 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
         "FAILED": not row["error"],
         "NOT DELIVERABLE": row["deliverable"],
         "CONSTRAINT MISSED": row["constraints_met"],
+        "GOAL MISSED": row["first_rank_met"] is not False,
         "HOT SPOT": not row["hot_spot"],
     }
     remark = next((remark for remark, is_fine in checks.items() if not is_fine), "")
-    return row["method"], f"{row['minimum']:g}", *(figure(row[name], form) for name, form in _FIGURES.values()), remark
+    method = row["method"] + (f", within {row['max_time_s']:g} s" if row["max_time_s"] else "")
+    return method, f"{row['minimum']:g}", *(figure(row[name], form) for name, form in _FIGURES.values()), remark

@@ -1,36 +1,110 @@
-"""An estimate of the time that one fraction takes. docs/machines.md has a worked example."""
+"""An estimate of the time that one fraction takes. docs/delivery.md has worked examples."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arc import Track, rises
+from mmu_bridge.model.arrays import Bools, Floats, Ints
+from mmu_bridge.model.case import Case
 from mmu_bridge.model.fields import Field
+from mmu_bridge.model.machine import SAME_ENERGY_MEV
 from mmu_bridge.model.spots import SpotLayout
 from mmu_bridge.model.timing import Timing
 
 
-@dataclass(frozen=True)
-class FieldTime:
-    layer_switches_s: float
-    spot_travel_s: float
-    beam_on_s: float
+class Pauses(NamedTuple):
+    """Before each layer of a sequence."""
+
+    beam_switches_s: Floats
+    layer_switches_s: Floats
+    gantry_s: Floats
+    """Waiting, in an arc, for the gantry to arrive."""
+    starts_beam: Bools
+
+    @property
+    def total_s(self) -> Floats:
+        return self.beam_switches_s + self.layer_switches_s + self.gantry_s
+
+
+class Scan(NamedTuple):
+    """One layer's spots in the order of their delivery, painting after painting."""
+
+    spots: Ints
+    travel_s: Floats
+    """Before each."""
+    beam_on_s: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """A fraction, layer by layer."""
+
+    scans: tuple[Scan, ...]
+    pauses: Pauses
+    spot_travel_s: Floats
+    beam_on_s: Floats
 
     @property
     def total_s(self) -> float:
-        return self.layer_switches_s + self.spot_travel_s + self.beam_on_s
+        return float((self.pauses.total_s + self.spot_travel_s + self.beam_on_s).sum())
 
 
-def field_time(field: Field, layout: SpotLayout, mu: Floats, timing: Timing, paintings: int) -> FieldTime:
-    travel_s = beam_on_s = 0.0
-    mm_per_s = 1000 * np.array(timing.scan_speed_m_per_s)
-    for layer in field.layers:
-        positions = np.column_stack([layout.x_mm[layer.spots], layout.y_mm[layer.spots]])
-        # The two magnets move at once. The last move is the one back to the start, for the next painting.
-        moves_s = (np.abs(np.roll(positions, -1, axis=0) - positions) / mm_per_s).max(axis=1) + timing.spot_switch_s
-        travel_s += float(paintings * moves_s.sum() - moves_s[-1])
-        rate = timing.mu_per_s
-        if timing.min_spot_s:
-            rate = min(rate, float(mu[layer.spots].min()) / paintings / timing.min_spot_s)
-        beam_on_s += float(mu[layer.spots].sum()) / rate
-    return FieldTime((len(field.layers) - 1) * timing.layer_switch_s, travel_s, beam_on_s)
+class Clock:
+    """Times the plans of one case. Layers go by their numbers in the layout."""
+
+    def __init__(self, layout: SpotLayout, timing: Timing, paintings: int, track: Track | None = None) -> None:
+        self.timing, self.paintings, self.track, self._layout = timing, paintings, track, layout
+        firsts = np.unique(layout.layer, return_index=True)[1]
+        self.energy_mev: Floats = layout.energy_mev[firsts]
+        self._beam, self._shifter = layout.beam[firsts], layout.shifter[firsts]
+
+    @classmethod
+    def of(cls, case: Case, track: Track | None = None) -> "Clock | None":
+        layout, machine = case.spots.layout, case.machine
+        if layout is None or machine is None or machine.timing is None:
+            return None
+        return cls(layout, machine.timing, machine.paintings, track)
+
+    def timeline(self, fields: tuple[Field, ...], mu: Floats) -> Timeline:
+        scans = tuple(self._scan(layer.spots, mu) for field in fields for layer in field.layers)
+        layers = self._layout.layer[[scan.spots[0] for scan in scans]]
+        travel_s = np.array([scan.travel_s.sum() for scan in scans])
+        beam_on_s = np.array([scan.beam_on_s.sum() for scan in scans])
+        return Timeline(scans, self.pauses(layers, travel_s + beam_on_s), travel_s, beam_on_s)
+
+    def in_order(self, layers: Ints) -> Ints:
+        """As `arrange_fields` delivers them."""
+        return np.asarray(layers[np.lexsort((layers, self._shifter[layers], self._beam[layers]))])
+
+    def pauses(self, layers: Ints, scans_s: Floats) -> Pauses:
+        """For layers in the order of their delivery, which take `scans_s` themselves."""
+        timing, energy, beams = self.timing, self.energy_mev[layers], self._beam[layers]
+        is_up = rises(energy)
+        switch_s = np.where(is_up, timing.up_s(energy[1:]), timing.down_s(energy[1:]))
+        if self.track is None:
+            is_new = (np.diff(beams) != 0) | (np.diff(self._shifter[layers]) != 0)
+            # The energy changes during a change of beam, which a switch up can outlast.
+            between_s = switch_s * (is_up & (timing.layer_switch_up_s is not None))
+            gantry_s = np.zeros(is_up.size)
+        else:
+            angles, is_rewound = self.track.place(beams)
+            is_new, turn_s = is_rewound[1:], np.abs(np.diff(angles)) / timing.gantry_deg_per_s
+            switch_s *= np.abs(np.diff(energy)) > SAME_ENERGY_MEV
+            between_s = np.maximum(switch_s, turn_s)
+            gantry_s = np.maximum(turn_s - switch_s - scans_s[:-1], 0) * ~is_new
+        parts = (np.maximum(between_s, timing.beam_switch_s) * is_new, switch_s * ~is_new, gantry_s)
+        beam_s, layer_s, gantry_s = (np.r_[0.0, part][: layers.size] for part in parts)
+        return Pauses(beam_s, layer_s, gantry_s, np.r_[True, is_new][: layers.size])
+
+    def _scan(self, spots: Ints, mu: Floats) -> Scan:
+        layout, timing, spots = self._layout, self.timing, np.tile(spots, self.paintings)
+        # The two magnets move at once. A further painting begins with the move back to the start.
+        x_s, y_s = (
+            np.abs(np.diff(place[spots])) / (1000 * speed)
+            for place, speed in zip((layout.x_mm, layout.y_mm), timing.scan_speed_m_per_s, strict=True)
+        )
+        painted = mu[spots] / self.paintings
+        rate = timing.rate(layout.energy_mev[spots[:1]], painted.min(keepdims=True))
+        return Scan(spots, np.concatenate([[0.0], np.maximum(x_s, y_s) + timing.spot_switch_s]), painted / rate)

@@ -1,13 +1,14 @@
 """What a deliverable weight is."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.case import Case
+from mmu_bridge.model.delivery import Delivery
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import Spots
@@ -28,6 +29,7 @@ class Limits:
     """Each energy layer's total is 0 or at least this."""
     mu_step: float = 0.0
     """Each spot's MU is rounded to a multiple of this after the solve; 0 for no rounding."""
+    delivery: Delivery = field(default_factory=Delivery)
 
     def __post_init__(self) -> None:
         low, high = freeze(self, "min_weight", np.float64), freeze(self, "max_weight", np.float64)

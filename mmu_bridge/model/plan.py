@@ -13,6 +13,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.evaluation import Evaluation, evaluate_doses, scenarios_needed
 from mmu_bridge.model.fields import Field, arrange_fields
 from mmu_bridge.model.limits import Limits
+from mmu_bridge.model.schedule import Schedule, schedule_of
 
 Setting = str | int | float | bool
 
@@ -77,6 +78,11 @@ class Plan:
         layout = self.case.spots.layout
         return () if layout is None else arrange_fields(layout, self.weights)
 
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Its arc, if it is one, and its times."""
+        return schedule_of(self.case, self.limits.delivery, self.fields, self.mu)
+
     @property
     def objective(self) -> float:
         """The objective as matRad computes it."""
@@ -90,7 +96,8 @@ class Plan:
 
     @property
     def constraints_met(self) -> bool:
-        return self.evaluation.constraints_met
+        """Those on the dose, and the limits on layers, time and switches up."""
+        return self.evaluation.constraints_met and not (self.limits.delivery.is_limited and self.schedule.misses)
 
     @property
     def first_rank_met(self) -> bool:

@@ -3,14 +3,44 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats
+
+ByEnergy = float | tuple[tuple[float, float], ...]
+"""One value, or rows of MeV and value by rising energy: linear between them, and level beyond."""
+
 
 @dataclass(frozen=True)
 class Timing:
-    layer_switch_s: float
-    mu_per_s: float
+    layer_switch_s: ByEnergy
+    """By the energy that is switched to."""
+    mu_per_s: ByEnergy
     """The dose rate, or its cap when `min_spot_s` is set."""
     min_spot_s: float = 0.0
     """A layer's dose rate is at most what gives its smallest spot this time."""
     spot_switch_s: float = 0.0
     scan_speed_m_per_s: tuple[float, float] = (math.inf, math.inf)
     beam_switch_s: float = 0.0
+    layer_switch_up_s: ByEnergy | None = None
+    gantry_deg_per_s: float = math.inf
+    gantry_travel_deg: tuple[float, float] | None = None
+    """The machine's angles between which the gantry can turn, such as -185 and 185. None if it turns without end."""
+
+    def down_s(self, energy_mev: Floats) -> Floats:
+        return _at(self.layer_switch_s, energy_mev)
+
+    def up_s(self, energy_mev: Floats) -> Floats:
+        return _at(self.layer_switch_s if self.layer_switch_up_s is None else self.layer_switch_up_s, energy_mev)
+
+    def rate(self, energy_mev: Floats, smallest_mu: Floats) -> Floats:
+        """In MU/s, for layers with these smallest spots in one painting."""
+        most = _at(self.mu_per_s, energy_mev)
+        return np.minimum(most, smallest_mu / self.min_spot_s if self.min_spot_s else np.full_like(smallest_mu, np.inf))
+
+
+def _at(table: ByEnergy, energy_mev: Floats) -> Floats:
+    if isinstance(table, tuple):
+        energies, values = np.array(table).T
+        return np.asarray(np.interp(energy_mev, energies, values))
+    return np.full(np.shape(energy_mev), float(table))

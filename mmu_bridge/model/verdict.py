@@ -62,6 +62,7 @@ def cautions(plan: Plan) -> list[str]:
         for result in plan.evaluation.constraints
         if not result.met
     ]
+    missed += plan.schedule.misses
     if missed:
         lines.append(f"CONSTRAINT MISSED: {'; '.join(missed)}.")
     if not plan.first_rank_met:
@@ -73,7 +74,10 @@ def cautions(plan: Plan) -> list[str]:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")
     elif not case.machine.commissioned:
         lines.append("NOT COMMISSIONED: the machine file is not marked as commissioned.")
-    return lines + [f"ASSUMED: {sentence}" for sentence in case.assumptions]
+    assumed = [*case.assumptions, *plan.limits.delivery.assumptions]
+    if plan.schedule.arc:
+        assumed.append("plan.dcm holds this arc as static beams, one for each angle, and not as a DYNAMIC beam.")
+    return lines + [f"ASSUMED: {sentence}" for sentence in assumed]
 
 
 def hot_spot(plan: Plan) -> str:

@@ -14,13 +14,26 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _PAPERS = {"rounds": 20, "steps": 200, "momentum": 0.95}
+_FLASH_DOSE = "Give dose rates, for the voxels that get over this physical dose in one fraction."
 
 
 class Reading(ChoosingDicom, OnMachine, Goals):
     dicom: PathLike | None = option(None, Kind.PATH, "Take the CT and the structures from this DICOM folder.", "DIR")
 
 
-class Limiting(Group):
+class Delivering(Group):
+    max_layers: int | None = option(None, Kind.WHOLE, "At most this many energy layers in all.", "N", within=(1, 10**6))
+    max_time: float | None = option(
+        None, Kind.NUMBER, "At most this delivery time, by the machine's timing.", "SECONDS", within=(1e-6, 1e9)
+    )
+    arc: bool = option(False, Kind.FLAG, "The beams, in their order, are one arc with one layer or none at each angle.")
+    max_up_switches: int | None = option(
+        None, Kind.WHOLE, "An arc's switches up in energy (one for each 50 degrees).", "N", within=(0, 10**6)
+    )
+    flash_dose: float | None = option(None, Kind.NUMBER, _FLASH_DOSE, "GY", within=(0, 1e6))
+
+
+class Limiting(Delivering):
     min_weight: "ArrayLike | None" = option(
         None,
         Kind.PER_SPOT,
@@ -106,13 +119,16 @@ class Exporting(Replacing):
 class Sweeping(Replacing, Searching, OnMachine, Goals):
     min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 protons per fraction.", "5,30,100")
     min_mu: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in MU instead.", "1,2,4")
+    max_time: "ArrayLike | None" = option(None, Kind.TRIALS, "Delivery times in seconds to optimise for.", "20,30,45")
+    flash_dose: float | None = option(None, Kind.NUMBER, _FLASH_DOSE, "GY", within=(0, 1e6))
     methods: tuple[Method, ...] = option(
         (Method.GRADUATED,), Kind.CHOICES, "The methods to try.", "NAME,...", choices=Method, flag="method"
     )
     tolerance: float | None = option(
         None,
         Kind.SHARE,
-        "Name the largest minimum whose objective is at most this share above the plan with none.",
+        "Name the largest minimum whose objective is at most this share above the plan with none; with times to "
+        "optimise for, the fastest such plan.",
         "5%",
         within=(0, 1e6),
     )

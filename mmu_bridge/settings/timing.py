@@ -1,20 +1,62 @@
 """The [timing] table of a machine file."""
 
-import math
+from typing import Annotated, Any
 
-from mmu_bridge.model.timing import Timing
-from mmu_bridge.settings.text import NotNegative, Pair, Positive, Section
+from pydantic import AfterValidator, Field, PlainValidator
+
+from mmu_bridge.model.timing import ByEnergy, Timing
+from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section
+
+_ENERGIES_MEV = (1, 1000)
+
+
+def _by_energy(*, may_be_zero: bool) -> PlainValidator:
+    def number(value: Any) -> float:
+        if type(value) not in (int, float):
+            raise ValueError("give one number, or rows of MeV and value such as [[70, 1.5], [230, 2.5]]")
+        if not (0 < value <= 1e9 or (may_be_zero and value == 0)):
+            wanted = "0 or more" if may_be_zero else "greater than 0"
+            raise ValueError(f"should be {wanted} and at most 1e9, but is {str(value)[:40]}; correct it")
+        return float(value)
+
+    def check(given: Any) -> ByEnergy:
+        if not (isinstance(given, list) and given and all(isinstance(row, list) and len(row) == 2 for row in given)):
+            return number(given)
+        rows = sorted((number(energy), number(value)) for energy, value in given)
+        if not _ENERGIES_MEV[0] <= rows[0][0] <= rows[-1][0] <= _ENERGIES_MEV[1]:
+            raise ValueError(
+                "an energy is outside {} to {}; give it in MeV, in the first column".format(*_ENERGIES_MEV)
+            )
+        if len(dict(rows)) < len(rows):
+            raise ValueError("an energy is given twice; keep one row for each")
+        return tuple(rows)
+
+    return PlainValidator(check)
+
+
+def _travel(ends: list[float]) -> list[float]:
+    if not -720 <= ends[0] < ends[1] <= 720:
+        raise ValueError("give the lowest angle and then the highest, within two turns of 0, as in [-185, 185]")
+    return ends
+
+
+_Seconds = Annotated[ByEnergy, _by_energy(may_be_zero=True)]
 
 
 class TimingSection(Section):
-    layer_switch_s: NotNegative
-    mu_per_s: Positive
+    layer_switch_s: _Seconds
+    mu_per_s: Annotated[ByEnergy, _by_energy(may_be_zero=False)]
     min_spot_s: NotNegative = 0.0
     spot_switch_s: NotNegative = 0.0
     scan_speed_m_per_s: Pair | None = None
     beam_switch_s: NotNegative = 0.0
+    layer_switch_up_s: _Seconds | None = None
+    gantry_deg_per_s: Positive | None = None
+    gantry_travel_deg: Annotated[list[Finite], Field(min_length=2, max_length=2), AfterValidator(_travel)] | None = None
 
 
 def timing_of(section: TimingSection) -> Timing:
-    x, y = section.scan_speed_m_per_s or (math.inf, math.inf)
-    return Timing(**section.model_dump(exclude={"scan_speed_m_per_s"}), scan_speed_m_per_s=(x, y))
+    given: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in section if value is not None
+    }
+    return Timing(**given)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case, prescribed_dose_gy
+from mmu_bridge.model.delivery import Delivery
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.limits import Limits
 from mmu_bridge.model.objective import Robustness, dose_at_volume
@@ -20,19 +21,31 @@ log = logging.getLogger(__name__)
 _WORKABLE_PEAK = 0.1
 """A minimum is workable while a typical spot at that weight peaks at this share of the prescription."""
 _USEFUL_D95, _USEFUL_D5 = 0.85, 1.2
+_NO_SCENARIOS = (
+    "but the dij has no error scenarios; compute it with a set-up or range error, or with a pln.multScen such as "
+    "'wcScen', or set the robustness to 'none'"
+)
 
 
 def check_case(case: Case, method: Method) -> None:
     """Refuse a case that cannot be optimised as it stands."""
-    if not any(structure.is_optimised for structure in case.structures):
+    if not case.has_protocol and not any(structure.is_optimised for structure in case.structures):
         raise InputError(f"{case.name}: no structure has an objective; add some to cst, or give {spell('objectives')}")
-    case.account_for_skipped(lambda s: bool(s.constraints or prescribed_dose_gy(s)), "its goals cannot be met")
+    case.account_for_skipped(
+        lambda s: bool(s.constraints or prescribed_dose_gy(s) or any(g.rank == 1 for g in s.goals)),
+        "its goals cannot be met",
+    )
     if case.prescription is None:
         raise InputError(
             f"{case.name}: there is no target, that is, no structure of type TARGET with an objective that asks for "
-            "dose; add one, such as SquaredDeviation, or set the type in cst or in the objectives file"
+            "dose; add one, such as SquaredDeviation or a [prescription], or set the type in cst or in the "
+            "objectives file"
         )
     _warn_of_unserved_targets(case)
+    if case.has_protocol and method is not Method.GRADUATED:
+        raise InputError(f"{case.name}: the method {method} takes no protocol; use the method graduated")
+    if len(case.scenarios) == 1 and any(g.robustness != Robustness.NONE for s in case.structures for g in s.goals):
+        raise InputError(f"{case.name}: a goal asks for robustness, {_NO_SCENARIOS}")
     for _, structure, _ in case.optimised:
         robust = [
             describe_objective(o, case.fractions) for o in structure.objectives if o.robustness != Robustness.NONE
@@ -44,10 +57,15 @@ def check_case(case: Case, method: Method) -> None:
                 f"'{special[0]}' on '{structure.name}'; use the method graduated"
             )
         if len(case.scenarios) == 1 and (robust or any(c.robustness != Robustness.NONE for c in structure.constraints)):
-            raise InputError(
-                f"{case.name}: '{structure.name}' asks for robustness, but the dij has no error scenarios; "
-                "compute it with a pln.multScen such as 'wcScen', or set the robustness to 'none'"
-            )
+            raise InputError(f"{case.name}: '{structure.name}' asks for robustness, {_NO_SCENARIOS}")
+
+
+def check_delivery(delivery: Delivery, method: Method) -> None:
+    if delivery.is_limited and method is not Method.GRADUATED:
+        raise InputError(
+            f"the method {method} cannot choose layers, as {spell('max_layers')}, {spell('max_time')} and "
+            f"{spell('arc')} need; use the method graduated"
+        )
 
 
 def _warn_of_unserved_targets(case: Case) -> None:
@@ -69,17 +87,20 @@ def check_result(problem: Problem, limits: Limits, weights: Floats, method: Meth
     workable_mu = np.median(case.spots.to_mu(np.full(weights.size, workable)))
     advice = f"try a minimum weight of {float(f'{workable:.1g}'):g} ({float(f'{workable_mu:.1g}'):g} MU) or less"
     is_too_large = np.median(limits.min_weight) > 1.5 * workable
-    if not is_too_large:
+    cause = "The minimum is too large"
+    if limits.delivery.is_limited and not is_too_large:
+        cause, advice = "The limits on delivery are too tight", "allow more layers, time or switches up"
+    elif not is_too_large:
         advice = "check the maximum, the layer minimum, the objectives and the constraints"
     if method is not Method.GRADUATED:
         advice = f"use the method graduated, or {advice}"
     if not weights.any():
         raise InputError(f"{case.name}: the best plan found within these limits has no spots at all; {advice}")
-    if is_too_large:
-        dose = case.dose(weights)[case.objective_voxels[target]] / prescription_gy
+    if is_too_large or limits.delivery.is_limited:
+        dose = case.dose(weights)[case.whole_voxels[target]] / prescription_gy
         d95, d5 = dose_at_volume(dose, 95), dose_at_volume(dose, 5)
         if d95 < _USEFUL_D95 or d5 > _USEFUL_D5:
             log.warning(
-                "The minimum is too large for a useful plan: '%s' has D95 at %.0f%% and D5 at %.0f%% of its dose; %s.",
-                *(case.structures[target].name, 100 * d95, 100 * d5, advice),
+                "%s for a useful plan: '%s' has D95 at %.0f%% and D5 at %.0f%% of its dose; %s.",
+                *(cause, case.structures[target].name, 100 * d95, 100 * d5, advice),
             )

@@ -35,6 +35,8 @@ class Descent:
         self.block_visits = 0
         """The work done in sweeps, as a clock that is the same on every machine."""
         self.typical_curvature = 0.0
+        self.price = np.zeros(count)
+        """What a unit of each spot's weight costs. It steers the sweeps, and is no part of a plan's merit."""
         self.forget_best()
         self.move_to(start)
         is_absurd = self.bounds.low > _ABSURD_DOSE * problem.reference_gy / matrix.peak_gy
@@ -64,7 +66,7 @@ class Descent:
     @property
     def spot_gradient(self) -> Floats:
         """Of what depends on the weights themselves, and not on the dose."""
-        return self.problem.spot_gradient
+        return self.problem.spot_gradient + self.price
 
     def _undecided(self, weights: Floats) -> Ints:
         return np.flatnonzero((weights > 0) & (weights < self.bounds.low))

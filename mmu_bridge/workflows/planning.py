@@ -15,12 +15,17 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.evaluation import asks_for_robustness
-from mmu_bridge.model.limits import resolve_limits
 from mmu_bridge.model.plan import Plan, require_weights
 from mmu_bridge.model.rounding import round_to_resolution
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.options.planning import Limiting, Solving
 from mmu_bridge.options.spec import PathLike
+from mmu_bridge.workflows.delivering import (
+    delivery_settings,
+    limits_of,
+    with_default_up_switches,
+    with_recorded_delivery,
+)
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +38,21 @@ def optimized_plan(
         raise InputError(
             f"{case.name} has no minimum of its own (dij.minMU is 0); {_give_minimum()}, or a minimum of 0 for none"
         )
-    limits = resolve_limits(case, **vars(limiting))
+    limits = with_default_up_switches(case, limits_of(case, limiting))
     start = None if solving.start is None else _as_weights(case, solving.start)
 
     from mmu_bridge.solve.driver import solve
 
     weights, history = solve(case, limits, solving, start, progress)
-    weights = round_to_resolution(case.spots, limits, weights)
-    plan = Plan(case, weights, limits, solving.settings(), time.perf_counter() - started, history, solving.is_guarded)
-    if any(structure.constraints for structure in case.structures) and not plan.constraints_met:
+    settings = solving.settings() | delivery_settings(limiting)
+    plan = Plan(case, weights, limits, settings, time.perf_counter() - started, history, solving.is_guarded)
+    if any(structure.constraints for structure in case.structures) and not plan.evaluation.constraints_met:
         log.warning("No plan was found that meets every hard constraint; this one comes closest.")
+    if limiting.max_time and (timeline := plan.schedule.timeline) and timeline.total_s > limiting.max_time:
+        log.warning(
+            "No plan was found that is delivered in %g s. This is the shortest that was found, and takes %.4g s.",
+            *(limiting.max_time, timeline.total_s),
+        )
     return plan
 
 
@@ -52,10 +62,16 @@ def given_plan(case: Case, weights: ArrayLike | PathLike, limiting: Limiting) ->
     case.account_for_skipped(lambda structure: bool(structure.constraints), "its constraints cannot be checked")
     if len(case.scenarios) == 1 and asks_for_robustness(case):
         log.warning("%s has no error scenarios, so its robust goals are judged on the nominal dose alone.", case.name)
-    if isinstance(weights, str | os.PathLike) and not limiting.has_minimum:
-        limiting = replace(limiting, min_weight=read_recorded_minimum(Path(weights)))
-    limits = resolve_limits(case, **vars(limiting))
-    return Plan(case, round_to_resolution(case.spots, limits, values), limits)
+    if isinstance(weights, str | os.PathLike):
+        limiting = with_recorded_delivery(case, limiting, Path(weights))
+        if not limiting.has_minimum:
+            limiting = replace(limiting, min_weight=read_recorded_minimum(Path(weights)))
+    limits, settings = limits_of(case, limiting), delivery_settings(limiting)
+    values = round_to_resolution(case.spots, limits, values)
+    plan = Plan(case, values, limits, {"method": "imported"} | settings if settings else {})
+    if limiting.arc:
+        _ = plan.schedule  # which refuses weights that are no arc
+    return plan
 
 
 def plan_to_export(case: Case, weights: ArrayLike | PathLike, limiting: Limiting) -> Plan:

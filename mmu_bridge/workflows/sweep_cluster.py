@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
 
 from mmu_bridge.analysis.sweep_table import Row
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.workflows.cluster import connect
 from mmu_bridge.workflows.sweep_task import CaseTask, run_case
 
 _NOT_SHARED = "the worker's results are not in the output folder here; use a folder that all machines share"
@@ -13,13 +13,7 @@ _NOT_SHARED = "the worker's results are not in the output folder here; use a fol
 
 def run_on_cluster(tasks: Sequence[CaseTask], address: str, on_row: Callable[[Row], None] | None) -> list[Row]:
     """The scheduler gives a dead worker's task to another, which goes on from the runs that are on disk."""
-    distributed = _import_distributed()
-    try:
-        client = distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at '{address}' ({error}); start one, and give its address as tcp://HOST:PORT"
-        ) from None
+    client, distributed = connect(address), import_module("distributed")
     rows: dict[str, list[Row]] = {}
     with client:
         futures = {client.submit(run_case, task, pure=False): task for task in tasks}
@@ -35,12 +29,3 @@ def run_on_cluster(tasks: Sequence[CaseTask], address: str, on_row: Callable[[Ro
                 for row in rows[task.name]:
                     on_row(row)
     return [row for task in tasks for row in rows[task.name]]
-
-
-def _import_distributed() -> Any:
-    try:
-        return import_module("distributed")
-    except ImportError:
-        raise InputError(
-            "a scheduler needs Dask; install mmu-bridge's extra 'cluster', or run: pip install distributed"
-        ) from None

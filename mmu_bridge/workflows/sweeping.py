@@ -6,20 +6,27 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mmu_bridge.analysis.sweep_table import Row, by_case, compare_with_reference, write_sweep_table
+from mmu_bridge.analysis.cohort import dose_rate_rows, goal_rows
+from mmu_bridge.analysis.sweep_table import COLUMNS, Row, by_case, compare_with_reference, write_table
 from mmu_bridge.intake.machines import machine_path, read_machine
 from mmu_bridge.intake.objectives import read_settings
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.spelling import spell
+from mmu_bridge.options.choices import Method
 from mmu_bridge.options.planning import Solving, Sweeping
 from mmu_bridge.options.spec import PathLike
 from mmu_bridge.results.labels import label_files
 from mmu_bridge.results.staging import check_destination, staged_folder
+from mmu_bridge.workflows.delivering import lacking_timing
 from mmu_bridge.workflows.sweep_cluster import run_on_cluster
 from mmu_bridge.workflows.sweep_task import CaseTask, Run, run_case
 
-_OVERVIEWS = ("sweep.csv", "sweep.html")
+_OVERVIEWS = ("sweep.csv", "sweep.html", "scorecard.csv", "dose_rate.csv")
+_BESIDE_TIMES = (0, 3, 10, 30)
+"""The minimums to compare with if none are given, as multiples of the machine's."""
 
 
 def run_sweep(
@@ -29,14 +36,14 @@ def run_sweep(
     files = [cases] if isinstance(cases, str | os.PathLike) else cases
     if not files:
         raise InputError("give at least one MAT-file")
-    runs, tolerance = _runs(options), options.tolerance
+    machine = None if options.machine is None else read_machine(options.machine)
+    runs, tolerance = _runs(options, machine), options.tolerance
     if not any("effort" in method.takes for method in options.methods):
         Solving(method=options.methods[0], effort=options.effort)  # which refuses an effort
     # A sweep's own table and page are made anew from its runs; anybody else's are not replaced unasked.
     is_rerun = os.path.isdir(out / "runs")  # noqa: PTH112 (pathlib can raise)
     check_destination(folder, _OVERVIEWS, force=options.force or is_rerun)
     if options.machine is not None:
-        read_machine(options.machine)
         options = replace(options, machine=machine_path(options.machine).absolute())
     if options.objectives is not None:
         read_settings(options.objectives)
@@ -54,24 +61,41 @@ def run_sweep(
     from mmu_bridge.analysis.sweep_page import write_sweep_page
 
     with staged_folder(folder, _OVERVIEWS, force=True) as scratch:
-        write_sweep_table(rows, scratch / "sweep.csv")
+        write_table(rows, COLUMNS, scratch / "sweep.csv")
+        for name, details in (("scorecard.csv", goal_rows(rows)), ("dose_rate.csv", dose_rate_rows(rows))):
+            if details:
+                write_table(details, list(details[0]), scratch / name)
         write_sweep_page(rows, tolerance, scratch / "sweep.html")
     return rows
 
 
-def _runs(options: Sweeping) -> tuple[Run, ...]:
+def _runs(options: Sweeping, machine: Machine | None) -> tuple[Run, ...]:
     min_weight, min_mu, methods = options.min_weight, options.min_mu, options.methods
+    for name in ("max_time", "flash_dose"):
+        if getattr(options, name) is not None and (machine is None or machine.timing is None):
+            raise lacking_timing(name)
+    times = [] if options.max_time is None else _numbers(options.max_time, "times")
+    if options.max_time is not None and not (times and times[0] > 0):
+        raise InputError("give one or more times, each above 0", option="max_time")
+    if times and machine and min_weight is None and min_mu is None:
+        own = float(np.median(machine.min_mu.values)) * machine.paintings
+        min_mu = [float(f"{own * factor:.2g}") for factor in _BESIDE_TIMES]
     if (min_weight is None) == (min_mu is None):
         raise InputError(f"give the minimums as {spell('min_weight')} or as {spell('min_mu')}")
+    minimums = _numbers(min_mu if min_weight is None else min_weight, "minimums")
+    if not (minimums and methods):
+        raise InputError("give one or more methods, and one or more minimums")
+    minimums = sorted({*minimums, *([] if options.tolerance is None else [0.0])})
+    unit = "mu" if min_weight is None else "weight"
+    raised = [Run(name, minimum, unit) for name in methods for minimum in minimums]
+    return (*raised, *(Run(Method.GRADUATED, 0.0, unit, seconds) for seconds in reversed(times)))
+
+
+def _numbers(given: ArrayLike | None, what: str) -> list[float]:
     try:
-        given = np.array(min_mu if min_weight is None else min_weight, dtype=np.float64).reshape(-1)
+        values = np.array(given, dtype=np.float64).reshape(-1)
     except (TypeError, ValueError):
-        raise InputError("the minimums must be a list of numbers") from None
-    if not (given.size and methods and (np.isfinite(given) & (given >= 0)).all()):
-        raise InputError("give one or more methods, and one or more minimums that are finite and not negative")
-    minimums = sorted(
-        {abs(float(f"{value:.12g}")) for value in given} | (set() if options.tolerance is None else {0.0})
-    )
-    return tuple(
-        Run(name, minimum, "mu" if min_weight is None else "weight") for name in methods for minimum in minimums
-    )
+        raise InputError(f"the {what} must be a list of numbers") from None
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"give {what} that are finite and not negative")
+    return sorted({abs(float(f"{value:.12g}")) for value in values})

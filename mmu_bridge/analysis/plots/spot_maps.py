@@ -20,7 +20,7 @@ def plot_spots(plan: Plan) -> Figure:
     pitch = max(float(np.median(steps)) if steps.size else 10.0, 2.0)
     reach = np.abs(positions[plan.weights > 0]).max(axis=0) + pitch
     reach = np.maximum(reach, reach.max() / 2)
-    columns = 3 if len(fields) <= 6 else 4 if len(fields) <= 12 else 6
+    columns = 3 if len(fields) <= 6 else 4 if len(fields) <= 12 else 6 if len(fields) <= 36 else 12
     width = (style.WIDTH_IN - _GAP_IN * columns) / columns
     inch_per_mm = width / 2 / reach.max()
     height = 2 * reach[1] * inch_per_mm
@@ -40,15 +40,15 @@ def plot_spots(plan: Plan) -> Figure:
         angles = f"{field.beam.gantry_deg:.4g}\u00b0" + (
             f" / {field.beam.couch_deg:.4g}\u00b0" * bool(field.beam.couch_deg)
         )
-        axes.text(
-            left, top + 0.05, f"{field.name}, {angles}", fontsize=style.FONT_SIZE - (columns > 4), color=style.INK
-        )
+        title = f"{field.name}, {angles}" if columns <= 6 else f"{field.beam.gantry_deg:.4g}\u00b0"
+        axes.text(left, top + 0.05, title, fontsize=style.FONT_SIZE - (columns > 4), color=style.INK)
         spots = field.spots
         places, place = np.unique(positions[spots].round(2), axis=0, return_inverse=True)
         sums, energies = (np.bincount(place.ravel(), mu[spots] * by) for by in (1, layout.energy_mev[spots]))
         dots.append(np.column_stack([places * inch_per_mm + (x, y), sums, energies / sums]))
     xs, ys, sums, energies = np.concatenate(dots).T
-    areas = sums / sums.max() * (1.35 * pitch * inch_per_mm * 72) ** 2
+    # In small tiles the dots may overlap, or a few heavy spots would leave the others too small to see.
+    areas = sums / sums.max() * ((1.35 if columns <= 6 else 2.2) * pitch * inch_per_mm * 72) ** 2
     marks = axes.scatter(xs, ys, areas, energies, cmap="viridis", linewidths=0, zorder=2)
 
     bar = figure.colorbar(marks, cax=style.add_axes(figure, 0.15, 0.44, 3.6, 0.1), orientation="horizontal")

@@ -18,32 +18,33 @@ def plot_trade_off(rows: Sequence[dict[str, Any]], allowed_objective: float | No
     has_time = all(row["delivery_time_s"] is not None for row in rows)
     cost, cost_label = ("delivery_time_s", "Estimated delivery time, s") if has_time else ("spots_used", "Spots")
     figure = Figure(figsize=(style.WIDTH_IN, 3.2))
-    minimum_label = f"Minimum, {_UNITS[rows[0]['minimum_unit']]}"
-    by_minimum = style.add_chart(figure, (0.65, 0.85, 2.3, 2.2), minimum_label, "Objective (lower is better)")
+    raised, timed = ([row for row in rows if (row["max_time_s"] is None) == is_free] for is_free in (True, False))
+    by_minimum = style.add_chart(figure, (0.65, 0.85, 2.3, 2.2), minimum_label(rows), "Objective (lower is better)")
     by_cost = style.add_chart(figure, (3.55, 0.85, 2.3, 2.2), cost_label, "")
-    coverage = style.add_chart(figure, (6.6, 0.85, 2.3, 2.2), minimum_label, "Target D95 and D2, Gy")
+    coverage_label = cost_label if timed else minimum_label(rows)
+    coverage = style.add_chart(figure, (6.6, 0.85, 2.3, 2.2), coverage_label, "Target D95 and D2, Gy")
+    series = {
+        f"{method}{', by minimum' * bool(timed)}": sorted(
+            (row for row in raised if row["method"] == method), key=lambda row: row["minimum"]
+        )
+        for method in dict.fromkeys(row["method"] for row in raised)
+    } | ({"optimised for time": sorted(timed, key=lambda row: row[cost])} if timed else {})
     entries: list[tuple[Artist, str]] = []
-    for number, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
-        own = sorted((row for row in rows if row["method"] == method), key=lambda row: row["minimum"])
+    for number, (label, own) in enumerate(series.items()):
         look: dict[str, Any] = {"color": style.series_color(number), "marker": "o", "markersize": 4, "linewidth": 1.3}
-        minimums, objectives = [row["minimum"] for row in own], [row["objective"] for row in own]
-        entries.append((by_minimum.plot(minimums, objectives, **look)[0], method))
-        by_cost.plot([row[cost] for row in own], objectives, **look)
+        charts = [(by_cost, cost), *([(by_minimum, "minimum")] if own[0]["max_time_s"] is None else [])]
+        for axes, x in charts:
+            line = axes.plot([row[x] for row in own], [row["objective"] for row in own], **look)[0]
+            for row in own:
+                if row["recommended"]:
+                    axes.plot(row[x], row["objective"], "o", markersize=11, markerfacecolor="none", color=look["color"])
+        entries.append((line, label))
         for figure_name in ("d95_gy", "d2_gy"):
-            coverage.plot(minimums, [row[figure_name] for row in own], **look)
-        for row in own:
-            if row["recommended"]:
-                for axes, x in ((by_minimum, row["minimum"]), (by_cost, row[cost])):
-                    axes.plot(x, row["objective"], "o", markersize=11, markerfacecolor="none", color=look["color"])
+            coverage.plot([row[cost if timed else "minimum"] for row in own], [row[figure_name] for row in own], **look)
 
-    ticks = sorted({row["minimum"] for row in rows})
-    positive = [tick for tick in ticks if tick > 0]
-    for axes in (by_minimum, coverage):
-        if positive and positive[-1] > 8 * positive[0]:
-            axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
-            axes.minorticks_off()
-        shown = ticks[:: -(-len(ticks) // 7)]
-        axes.set_xticks(shown, [f"{tick:g}" for tick in shown])
+    for axes in (by_minimum,) if timed else (by_minimum, coverage):
+        scale_by_minimum(axes, rows)
+    by_minimum.sharey(by_cost)
     lowest, highest = (end(row["objective"] for row in rows) for end in (min, max))
     for axes in (by_minimum, by_cost):
         if allowed_objective is not None:
@@ -53,9 +54,23 @@ def plot_trade_off(rows: Sequence[dict[str, Any]], allowed_objective: float | No
             axes.set_yscale("log")
             plain_log_ticks(axes.yaxis, lowest, highest)
         axes.margins(0.08)
-    _name_minimums(by_cost, rows, cost)
+    _name_minimums(by_cost, raised, cost)
     style.add_legend(figure, entries, loc="lower center", ncols=len(entries))
     return figure
+
+
+def minimum_label(rows: Sequence[dict[str, Any]]) -> str:
+    return f"Minimum, {_UNITS[rows[0]['minimum_unit']]}"
+
+
+def scale_by_minimum(axes: Axes, rows: Sequence[dict[str, Any]]) -> None:
+    ticks = sorted({row["minimum"] for row in rows})
+    positive = [tick for tick in ticks if tick > 0]
+    if positive and positive[-1] > 8 * positive[0]:
+        axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+        axes.minorticks_off()
+    shown = ticks[:: -(-len(ticks) // 7)]
+    axes.set_xticks(shown, [f"{tick:g}" for tick in shown])
 
 
 def _name_minimums(axes: Axes, rows: Sequence[dict[str, Any]], cost: str) -> None:

@@ -93,5 +93,6 @@ def _describe(plan: Plan) -> Reply:
         "summary": summarize(plan),
         "caution": " ".join(sentences),
         "missed": " ".join(sentence for sentence in sentences if sentence.startswith("CONSTRAINT MISSED")),
+        "goalMissed": " ".join(sentence for sentence in sentences if sentence.startswith("GOAL MISSED")),
         "hotSpot": " ".join(sentence for sentence in sentences if sentence.startswith("HOT SPOT")),
     }

@@ -43,7 +43,7 @@ def run_job(job: Path) -> int:
     try:
         options = read_request(job)
         reply = COMMANDS[options.pop("command")](job, options)
-        status = CHECK_FAILED if reply.get("missed") else 0
+        status = CHECK_FAILED if reply.get("missed") or reply.get("goalMissed") else 0
     except (InputError, BrokenInstallation) as error:
         _, identifier, status = next(failure for failure in _FAILURES if isinstance(error, failure[0]))
         reply = {"identifier": identifier, "message": without_case_file(str(error))}

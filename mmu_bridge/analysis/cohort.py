@@ -1,0 +1,57 @@
+"""What a sweep says goal by goal and structure by structure: scorecard.csv, dose_rate.csv and the table of goals."""
+
+from collections.abc import Iterator, Sequence
+
+from mmu_bridge.analysis.scorecard import goal_cells
+from mmu_bridge.analysis.sweep_table import RUN_COLUMNS, Row, describe_run
+
+_RUNS_IN_A_TABLE = 6
+
+
+def goal_rows(rows: Sequence[Row]) -> list[Row]:
+    """One for each run and goal, and one for each structure that a run skipped."""
+    found = []
+    for row, run in _runs_with("scorecard", rows):
+        card = row["scorecard"]
+        for goal in card["goals"]:
+            figures = {name: goal[name] for name in ("rank", "structure", "goal", "robustness", "achieved", "unit")}
+            found.append(run | figures | {"result": "met" if goal["met"] else "missed"})
+        blank = dict.fromkeys(("rank", "structure", "goal", "robustness", "achieved", "unit"))
+        found += [run | blank | {"structure": name, "result": "skipped"} for name in card["skipped"]]
+    return found
+
+
+def dose_rate_rows(rows: Sequence[Row]) -> list[Row]:
+    return [
+        run | {"dose_gy": row["dose_rate"]["dose_gy"], "structure": own.pop("name")} | own
+        for row, run in _runs_with("dose_rate", rows)
+        for own in map(dict, row["dose_rate"]["structures"])
+    ]
+
+
+def _runs_with(key: str, rows: Sequence[Row]) -> Iterator[tuple[Row, Row]]:
+    return ((row, {name: row[name] for name in RUN_COLUMNS}) for row in rows if row[key])
+
+
+def goal_tables(rows: Sequence[Row]) -> list[list[tuple[str, ...]]]:
+    """Goals down and runs across, a few in each table. The first two lines of each are its headings."""
+    scored = [row for row in rows if row["scorecard"]]
+    results = [
+        {cells[:3]: " ".join(cells[3:]) for cells in (goal_cells(goal, "Gy") for goal in row["scorecard"]["goals"])}
+        for row in scored
+    ]
+    goals = sorted(dict.fromkeys(goal for own in results for goal in own), key=lambda goal: int(goal[0]))
+    skipped = dict.fromkeys(name for row in scored for name in row["scorecard"]["skipped"])
+    goals += [("", name, "") for name in skipped if all(name != goal[1] for goal in goals)]
+    columns = [
+        (
+            *(row["case"], describe_run(row)),
+            *(own.get(goal, "skipped" if goal[1] in row["scorecard"]["skipped"] else "-") for goal in goals),
+        )
+        for row, own in zip(scored, results, strict=True)
+    ]
+    names = list(zip(("", "", ""), ("Rank", "Structure", "Goal"), *goals, strict=True))
+    return [
+        list(zip(*names, *columns[first : first + _RUNS_IN_A_TABLE], strict=True))
+        for first in range(0, len(columns), _RUNS_IN_A_TABLE)
+    ]

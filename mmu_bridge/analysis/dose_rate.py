@@ -1,0 +1,92 @@
+"""Each voxel's dose rate in one fraction, in physical Gy/s. docs/delivery.md has the definitions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.plan import Plan
+
+FLASH_GY_PER_S = 40.0
+KINDS = {"dose_averaged": "Dose-averaged", "over_time": "Over time"}
+CAVEAT = "The dose-averaged rate ignores all pauses. Neither rate says anything of a biological effect."
+_FROM, _TO = 0.05, 0.95
+
+Pulses = tuple[Ints, Floats, Floats]
+"""One beam's spots in the order of their delivery, with the moment at which each starts and how long it lasts."""
+
+
+@dataclass(frozen=True, eq=False)
+class DoseRates:
+    dose_gy: Floats
+    """Physical, in one fraction."""
+    dose_averaged: Floats
+    over_time: Floats
+    counted_gy: float
+
+    def counted(self, voxels: Ints) -> Ints:
+        return voxels[self.dose_gy[voxels] > self.counted_gy]
+
+
+_known: WeakKeyDictionary[Plan, DoseRates] = WeakKeyDictionary()
+
+
+def dose_rates(plan: Plan) -> DoseRates | None:
+    """None unless they were asked for."""
+    counted_gy = plan.limits.delivery.flash_dose_gy
+    if counted_gy is None or not plan.fields:
+        return None
+    if plan not in _known:
+        sums = sum((_of_beam(plan, pulses) for pulses in _beams(plan)), np.zeros((3, plan.case.dose_grid.size)))
+        averaged, over_time = np.divide(sums[1:], sums[0], out=np.zeros_like(sums[1:]), where=sums[0] > 0)
+        _known[plan] = DoseRates(sums[0], averaged, over_time, counted_gy)
+    return _known[plan]
+
+
+def _beams(plan: Plan) -> Iterator[Pulses]:
+    timeline = plan.schedule.timeline
+    assert timeline is not None
+    spots, waits_s, beam_on_s = (np.concatenate(part) for part in zip(*timeline.scans, strict=True))
+    firsts = np.cumsum([0, *(scan.spots.size for scan in timeline.scans[:-1])])
+    waits_s[firsts] += timeline.pauses.total_s
+    starts_s = np.cumsum(waits_s + beam_on_s) - beam_on_s
+    for own in np.split(np.arange(spots.size), firsts[timeline.pauses.starts_beam][1:]):
+        yield spots[own], starts_s[own] - starts_s[own[0]], beam_on_s[own]
+
+
+def _of_beam(plan: Plan, pulses: Pulses) -> Floats:
+    """The beam's dose, and that dose times each of its two rates."""
+    assert plan.case.machine is not None
+    influence, weights = plan.case.scenarios[0], plan.weights / plan.case.machine.paintings
+    total = influence.dose(weights * np.bincount(pulses[0], minlength=weights.size))
+    running, weighted, span_s = np.zeros((3, total.size))
+    for spot, start_s, beam_on_s in zip(*pulses, strict=True):
+        rows, values = influence.column(spot)
+        voxels, dose = rows.astype(np.intp), np.multiply(values, weights[spot], dtype=np.float64)
+        before, whole = running[voxels], total[voxels]
+        running[voxels] = after = before + dose
+        weighted[voxels] += dose * dose / beam_on_s
+        for share, sign in ((_FROM, -1), (_TO, 1)):
+            mark = share * whole
+            passing = np.flatnonzero((before < mark) & (after >= mark))
+            span_s[voxels[passing]] += sign * (start_s + beam_on_s * (mark[passing] - before[passing]) / dose[passing])
+    over_time = np.divide((_TO - _FROM) * total, span_s, out=np.zeros(total.size), where=span_s > 0)
+    return np.array([total, weighted, total * over_time])
+
+
+def dose_rate_figures(plan: Plan) -> dict[str, Any] | None:
+    if (rates := dose_rates(plan)) is None:
+        return None
+    structures = []
+    for structure, voxels in zip(plan.case.structures, plan.case.whole_voxels, strict=True):
+        counted, percent = rates.counted(voxels), 100 / max(voxels.size, 1)
+        figures = {"name": structure.name, "over_dose_percent": counted.size * percent}
+        for kind in KINDS:
+            own = getattr(rates, kind)[counted]
+            figures[f"{kind}_percent"] = int(np.count_nonzero(own >= FLASH_GY_PER_S)) * percent
+            figures[f"{kind}_median_gy_per_s"] = float(np.median(own)) if own.size else None
+        structures.append(figures)
+    return {"dose_gy": rates.counted_gy, "rate_gy_per_s": FLASH_GY_PER_S, "structures": structures}

@@ -1,0 +1,138 @@
+"""The best plan within limits on layers, time and an arc's sequence. See docs/delivery.md."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mmu_bridge.model.arc import rises
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.delivery_time import Clock
+from mmu_bridge.model.fields import arrange_fields
+from mmu_bridge.model.limits import Limits
+from mmu_bridge.options.choices import Effort
+from mmu_bridge.solve.delivery.arcs import along_arc
+from mmu_bridge.solve.delivery.drafts import NEGLIGIBLE, Draft, Drafting
+from mmu_bridge.solve.delivery.fewer_layers import within_count, within_time
+from mmu_bridge.solve.delivery.layer_minimum import meet_layer_minimum
+from mmu_bridge.solve.delivery.layers import Layers
+from mmu_bridge.solve.delivery.pricing import Pricing
+from mmu_bridge.solve.descent import Descent
+from mmu_bridge.solve.methods.graduated import Graduated
+from mmu_bridge.solve.problem import Merit
+
+# Each path has a pace and a softness, as `Pricing` takes them.
+_PATHS = {
+    Effort.FAST: [(0.06, 0.1)],
+    Effort.NORMAL: [(0.03, 0.1), (0.04, 0.05)],
+    Effort.BEST: [(pace, softness) for pace in (0.01, 0.02, 0.03) for softness in (0.05, 0.1, 0.3)],
+}
+_NEARLY = 1.15
+"""If the opening plan is within this factor of the limits, an ordinary solve is tried first."""
+_MARGIN = 0.002
+_FITTING_ROUNDS = 8
+
+
+class _Result(NamedTuple):
+    weights: Floats
+    seconds: float
+    late_s: float
+
+
+class Limited:
+    def __init__(self, descent: Descent, limits: Limits, effort: Effort, finish: Callable[[Floats], Floats]) -> None:
+        """`finish` gives the weights as they will be written, which are those that must keep the time."""
+        self._descent, self._limits, self._effort, self._finish = descent, limits, effort, finish
+        self._layers, self._graduated, self._delivery = Layers(descent, limits), Graduated(descent), limits.delivery
+        self._limit_s = self._delivery.max_time_s or math.inf
+        self._clock = Clock.of(descent.problem.case, self._delivery.track) if self._delivery.max_time_s else None
+        self._drafting = Drafting(self._layers, self._graduated, self._clock)
+        self._most_layers = min(self._delivery.max_layers or self._layers.count, self._layers.count)
+        self._results: list[_Result] = []
+
+    def solve(self) -> tuple[Floats, Merit]:
+        descent, layers, start = self._descent, self._layers, self._descent.best_weights
+        self._graduated.open()
+        self._graduated.relax(3, 20, 0, 0)
+        opening, stiffening, layers.first_cost = descent.weights.copy(), descent.problem.most_stiffening, layers.cost
+        if not opening.any():
+            return opening, descent.merit
+        if not (self._nearly_fits(opening) and self._harden(is_first=True) and not self._results[-1].late_s):
+            descent.problem.most_stiffening = stiffening
+            drafts = [self._draft(opening, *path) for path in _PATHS[self._effort]]
+            self._fit(min(drafts, key=lambda draft: draft.forecast((1 - _MARGIN) * self._limit_s)))
+        if start.any() and not self._limits.light_layers(layers.spots, start).size:
+            self._record(start)
+        # Goals may have been let go since a plan was judged, so all are judged alike now.
+        judged = [(not r.weights.any(), r.late_s, descent.problem.observe(r.weights)) for r in self._results]
+        best = judged.index(min(judged))
+        return self._results[best].weights, judged[best][2]
+
+    def _nearly_fits(self, weights: Floats) -> bool:
+        if self._delivery.track or np.count_nonzero(self._layers.totals(weights)) > _NEARLY * self._most_layers:
+            return False
+        if self._clock is None:
+            return True
+        minimums = self._drafting.minimums(weights)
+        minimums.choose(0.0)
+        return minimums.total_s <= _NEARLY * self._limit_s
+
+    def _draft(self, opening: Floats, pace: float, softness: float) -> Draft:
+        self._descent.price[:] = 0
+        self._layers.restrict(opening)
+        pricing = Pricing(self._layers, self._graduated, pace, softness)
+        if self._delivery.track:
+            choice = along_arc(pricing, self._delivery, self._clock)
+        elif self._clock:
+            choice = within_time(pricing, self._clock, self._limit_s, self._most_layers)
+        else:
+            choice = within_count(pricing, self._most_layers)
+        return self._drafting.of(choice, self._most_layers, (1 - _MARGIN) * self._limit_s)
+
+    def _fit(self, draft: Draft) -> None:
+        """Harden it. Each outcome corrects the forecast of the time, until one keeps the limit closely."""
+        self._descent.price[:] = draft.price
+        weights, error_s, margin_s, was_in_time = draft.weights, 0.0, _MARGIN * self._limit_s, False
+        for round_number in range(_FITTING_ROUNDS):
+            if (minimums := draft.minimums) is None:
+                self._layers.restrict(weights, draft.is_open)
+                self._harden(is_first=True)
+                return
+            is_hopeless = not minimums.fit(self._limit_s - margin_s - error_s)
+            self._layers.restrict(weights, minimums.is_open, minimums.mu)
+            self._harden(is_first=round_number == 0)
+            (weights, seconds, late_s), loss = self._results[-1], minimums.loss
+            error_s, margin_s = seconds - minimums.total_s, margin_s * (2 if late_s else 1)
+            minimums.fit(aim_s := self._limit_s - margin_s - error_s)
+            if was_in_time or (is_hopeless if late_s else loss - minimums.loss < NEGLIGIBLE * draft.cost):
+                return
+            was_in_time = not late_s
+            if late_s and (thinner := self._drafting.thinned(draft, aim_s)) is not draft:
+                draft, weights = thinner, thinner.weights
+
+    def _harden(self, *, is_first: bool) -> bool:
+        descent = self._descent
+        if is_first or descent.problem.goals:
+            descent.block_visits = 0
+            self._graduated.solve(self._effort)
+        else:
+            self._graduated.reheat()
+        if self._limits.min_layer_mu:
+            meet_layer_minimum(descent, self._limits, self._layers.spots)
+        return self._record(descent.best_weights)
+
+    def _record(self, weights: Floats) -> bool:
+        """False for a plan with too many layers, or for one that is not the arc asked for."""
+        layers, delivery, seconds = self._layers, self._delivery, 0.0
+        used = np.flatnonzero(layers.totals(weights))
+        is_crowded = delivery.track is not None and not np.diff(layers.beam[used]).all()
+        if is_crowded or delivery.misses(used.size, None, int(rises(layers.energy_mev[used]).sum())):
+            return False
+        if self._clock is not None and used.size:
+            finished = self._finish(weights)
+            seconds = self._clock.timeline(
+                arrange_fields(layers.layout, finished), layers.spots.to_mu(finished)
+            ).total_s
+        self._results.append(_Result(weights, seconds, max(seconds - self._limit_s, 0.0)))
+        return True

@@ -1,0 +1,62 @@
+"""Letting layers fade under a rising price, while their neighbours take over. See docs/delivery.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Bools, Floats
+from mmu_bridge.solve.delivery.layers import Layers
+from mmu_bridge.solve.methods.graduated import Graduated
+
+_FIRST_PRICE = 2e-4
+"""As a share of the objective."""
+_LEAST_OBJECTIVE = 1e-6
+"""As a share of an empty plan's. Goals that can all be met leave none to go by."""
+_GAIN, _FASTEST_RISE = 3.0, 0.4
+_SWEEPS = 20
+MOST_STAGES = 400
+
+
+class Choice(NamedTuple):
+    is_open: Bools
+    weights: Floats
+    """They keep no minimum, and may still use other layers."""
+    of_spots: Floats | float = 0.0
+    """The price of beam-on time, for a unit of each spot's weight."""
+    spare: tuple[int, ...] = ()
+    """The layers that have just faded, the last first."""
+
+
+class Pricing:
+    def __init__(self, layers: Layers, graduated: Graduated, pace: float, softness: float) -> None:
+        """`pace` is the share by which the plan should shrink in a stage. A layer that is `softness` times the mean
+        pays half as much for its weight as an empty one.
+        """
+        self._softness = softness
+        self.layers, self._graduated, self._pace, self._aim = layers, graduated, pace, math.inf
+        self.price = _FIRST_PRICE * self.cost
+        self.totals = layers.totals(layers.descent.weights)
+        self.rank = np.argsort(np.argsort(self.totals))
+        """0 for the layer that is missed least: the first to have faded, else the lightest."""
+        self._stages = 0
+
+    @property
+    def cost(self) -> float:
+        return max(self.layers.cost, _LEAST_OBJECTIVE * self.layers.empty_objective)
+
+    def heaviest(self, count: int) -> Bools:
+        return np.asarray(self.rank >= self.layers.count - count)
+
+    def stage(self, size: float, shares: Floats | Bools | float = 1.0, of_spots: Floats | float = 0.0) -> None:
+        """Optimise a little with each layer paying its share of the price, which rises while `size` lags behind."""
+        descent, totals = self.layers.descent, self.totals
+        self._aim = min(self._aim * (1 - self._pace), size * (1 + self._pace))
+        self.price *= math.exp(min(max(_GAIN * math.log(size / self._aim), 0), _FASTEST_RISE))
+        # The slope of a logarithm: a light layer pays most, yet one that has closed can come back.
+        slopes = self.price * shares / (totals + self._softness * totals[totals > 0].mean())
+        descent.price = slopes[self.layers.of_spot] + of_spots
+        self._stages += 1
+        self._graduated.relax(1, _SWEEPS, *[0.7 * self._stages / (self._stages + 40)] * 2)
+        self.totals = self.layers.totals(descent.weights)
+        self.rank = np.argsort(np.lexsort((self.rank, self.totals)))

@@ -1,0 +1,129 @@
+"""From the options about delivery to a case's limits, and back into what weights.mat records."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mmu_bridge.dicom.iec import to_patient_angles
+from mmu_bridge.matrad.matfile.opening import read_matfile
+from mmu_bridge.model.arc import Track, track_of
+from mmu_bridge.model.arrays import Bools
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.delivery import Delivery
+from mmu_bridge.model.delivery_time import Clock
+from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.limits import Limits, resolve_limits
+from mmu_bridge.model.plan import Setting
+from mmu_bridge.model.spelling import give_stf, spell
+from mmu_bridge.model.spots import SpotLayout
+from mmu_bridge.options.planning import Delivering, Limiting
+from mmu_bridge.options.spec import Kind
+
+log = logging.getLogger(__name__)
+
+_DEG_PER_UP_SWITCH = 50.0
+_COARSE_STEP_DEG = 2.5
+_NEED_TIMING = ("max_time", "flash_dose")
+_PLAIN = {Kind.FLAG: bool, Kind.WHOLE: int, Kind.NUMBER: float}
+
+
+def limits_of(case: Case, limiting: Limiting) -> Limits:
+    limits = resolve_limits(
+        case, **{name: getattr(limiting, name) for name in vars(limiting) - Delivering.options().keys()}
+    )
+    asked, layout = list(delivery_settings(limiting)), case.spots.layout
+    if not asked:
+        return limits
+    if layout is None:
+        raise InputError(f"{case.name}: {spell(asked[0])} needs each spot's beam and energy; {give_stf()}")
+    for name in _NEED_TIMING:
+        if name in asked and Clock.of(case) is None:
+            raise lacking_timing(name)
+    if limiting.max_up_switches is not None and not limiting.arc:
+        raise InputError(f"only an arc switches up; add {spell('arc', True)}", option="max_up_switches")
+    track = None
+    with recorded_assumptions() as assumed:
+        if limiting.arc:
+            with located(case.name):
+                track = _track(case, layout)
+            is_usable = _of_one_shifter(layout, limits.max_weight > 0)
+            low, high = (np.where(is_usable, bound, 0) for bound in (limits.min_weight, limits.max_weight))
+            limits = replace(limits, min_weight=low, max_weight=high)
+    asks = limiting.max_layers, limiting.max_time, track, limiting.max_up_switches, limiting.flash_dose
+    return replace(limits, delivery=Delivery(*asks, tuple(assumed)))
+
+
+def lacking_timing(option: str) -> InputError:
+    return InputError(
+        f"there are no times to go by; give {spell('machine')} a file with a [timing] table", option=option
+    )
+
+
+def with_default_up_switches(case: Case, limits: Limits) -> Limits:
+    """A time bounds them only if the machine says what one takes."""
+    delivery, clock = limits.delivery, Clock.of(case)
+    is_timed = delivery.max_time_s is not None and clock is not None and clock.timing.layer_switch_up_s is not None
+    if delivery.track is None or delivery.max_up_switches is not None or is_timed:
+        return limits
+    count = round(float(delivery.track.steps_deg.sum()) / _DEG_PER_UP_SWITCH)
+    return replace(limits, delivery=replace(delivery, max_up_switches=count))
+
+
+def _track(case: Case, layout: SpotLayout) -> Track:
+    timing, travel = case.machine.timing if case.machine else None, None
+    if timing and timing.gantry_travel_deg:
+        low, high = timing.gantry_travel_deg
+        middle = (to_patient_angles((low + high) / 2, 0, case.study.patient_position)[0] + 180) % 360 - 180
+        travel = middle - (high - low) / 2, middle + (high - low) / 2
+    track = track_of(layout, travel)
+    if (step := float(track.widths_deg.max())) > _COARSE_STEP_DEG + 1e-6:
+        assume(
+            f"Each layer's dose is that at one angle, but the gantry turns by up to {step:.3g} degrees meanwhile, "
+            f"so the real dose differs; compute the dij for steps of {_COARSE_STEP_DEG:g} degrees or less."
+        )
+    if timing:
+        stated = {
+            "layer_switch_up_s": timing.layer_switch_up_s is not None,
+            "gantry_deg_per_s": timing.gantry_deg_per_s < np.inf,
+        }
+        if lacking := [key for key, is_stated in stated.items() if not is_stated]:
+            assume(f"The machine's [timing] has no {' and no '.join(lacking)}, so the arc's time is too short.")
+    return track
+
+
+def _of_one_shifter(layout: SpotLayout, is_usable: Bools) -> Bools:
+    """A range shifter cannot be changed while the gantry turns."""
+    thickness_mm = np.array([*(shifter.water_thickness_mm for shifter in layout.shifters), 0])[layout.shifter]
+    settings, counts = np.unique(thickness_mm[is_usable], return_counts=True)
+    if settings.size < 2:
+        return is_usable
+    kept = settings[counts.argmax()]
+    assume(
+        f"An arc cannot change its range shifter, so it uses {f'the one of {kept:g} mm' if kept else 'none'}, and "
+        f"{counts.sum() - counts.max():,} spots with another setting cannot be used. Check the target's coverage."
+    )
+    return np.asarray(is_usable & (thickness_mm == kept))
+
+
+def delivery_settings(asked: Delivering) -> dict[str, Setting]:
+    known, changed = Delivering.options(), asked.changed()
+    return {name: _PLAIN[each.kind](getattr(asked, name)) for name, each in known.items() if name in changed}
+
+
+def with_recorded_delivery(case: Case, limiting: Limiting, path: Path) -> Limiting:
+    """What one of our weights files was optimised for holds, unless an option says otherwise."""
+    node = read_matfile(path, ("settings",)).get("settings")
+    fields = node.value if node is not None and isinstance(node.value, dict) else {}
+    given, recorded = delivery_settings(limiting), {}
+    for name, each in Delivering.options().items():
+        if node is None or name not in fields or name in given:
+            continue
+        if case.spots.layout is None or (name in _NEED_TIMING and Clock.of(case) is None):
+            log.warning("%s was made with %s, which cannot be checked without stf and timing.", path, spell(name))
+        else:
+            recorded[name] = _PLAIN[each.kind](node[name].number())
+    with located(path):
+        return replace(limiting, **recorded)
