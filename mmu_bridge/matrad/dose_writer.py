@@ -35,7 +35,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
         {"ID": one.number, "eqThickness": one.water_thickness_mm, "sourceRashiDistance": one.source_distance_mm}
         for one in layout.shifters
     ] + [_NO_SHIFTER]
-    mu_fields = _mu_fields(calibration)
+    mu_fields, has_two_sources = _mu_fields(calibration), any(beam.two_sources_mm for beam in layout.beams)
     for beam, rays, spacing_mm in zip(layout.beams, _rays_by_beam(layout), spacings_mm, strict=True):
         source = np.array([0, -beam.source_distance_mm, 0])
         rotation = beam_axes(beam)
@@ -48,7 +48,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
                 "radiationMode": "protons",
                 "machine": layout.machine_name,
                 "SAD": beam.source_distance_mm,
-                "sourceDistances": beam.source_distances_mm,
+                **({"sourceDistances": beam.source_distances_mm} if has_two_sources else {}),
                 "sourcePoint_bev": source,
                 "sourcePoint": rotation @ source,
                 "numOfRays": len(rays),

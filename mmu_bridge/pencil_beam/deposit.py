@@ -77,7 +77,7 @@ class SpotBlock:
             )
             aims = np.ascontiguousarray(self.aims_mm[spots].T, dtype=np.float32)
             near, radius = _within_reach(layer, points, depth, aims)
-            reached = np.ascontiguousarray(points[:, near])
+            reached = points.take(near, axis=1)
             reached[4] = radius
             model = HongModel(layer.kernel, depth[near] + layer.offset_mm)
             gaussians = _as_round(model, *layer.in_air_mm2(distance[near], depth[near].astype(np.float64)))
@@ -114,7 +114,7 @@ class Layer:
     def radii_mm(self) -> tuple[Floats, Floats]:
         """Depths in the patient, and the radius at each that holds the kept share of a spot."""
         kernel, skin_mm = self.kernel, self.view.skin_mm
-        depths = np.linspace(0, max(kernel.depths_mm[-1] - self.offset_mm, 0), 48)
+        depths = np.linspace(0, max(kernel.depths_mm[-1] - self.offset_mm, 0), 128)
         shares, air = self.in_air_mm2(skin_mm + depths, depths)
         air = air.mean(axis=1) + self.source.at_skin_mm2(kernel, np.array([skin_mm]))
         curves: Any = (kernel.sigma_mm, kernel.sigma_mm, 0 * kernel.dose) if kernel.halo is None else kernel.halo
@@ -136,7 +136,8 @@ def _within_reach(layer: Layer, points: Singles, depth: Singles, aims: Singles) 
         reach = radii.max() / points[2 + axis].min(initial=1)
         is_near &= (points[axis] >= float(aims[axis].min() - reach)) & (points[axis] <= float(aims[axis].max() + reach))
     near = np.flatnonzero(is_near)
-    return near, np.interp(depth[near], depths, radii)
+    nearest = (depth[near] * ((depths.size - 1) / max(depths[-1], 1e-3)) + 0.5).astype(np.intp)
+    return near, radii.take(nearest, mode="clip")
 
 
 _Round = tuple[float, Singles, Singles | None]

@@ -12,6 +12,7 @@ from mmu_bridge.model.scenarios import Scenario
 from mmu_bridge.model.spots import SpotLayout
 from mmu_bridge.pencil_beam.deposit import Columns, SpotBlock
 from mmu_bridge.pencil_beam.medium import Body, cropped
+from mmu_bridge.pencil_beam.pairs import copy_columns
 from mmu_bridge.pencil_beam.source import Source
 from mmu_bridge.pencil_beam.tasks import Workers
 from mmu_bridge.pencil_beam.view import look_along
@@ -36,10 +37,10 @@ class Calculation:
     progress: Progress = None
 
     def matrices(self, scenarios: Sequence[Scenario]) -> tuple[Influence, ...]:
-        blocks, parts = self._blocks(scenarios), list[Columns]()
+        blocks, parts = self._blocks(scenarios), list[tuple[Ints, Columns]]()
         found: list[Influence] = []
-        for done, part in enumerate(self.workers.run(block.columns for _, block in blocks), 1):
-            parts.append(part)
+        for done, columns in enumerate(self.workers.run(block.columns for _, block in blocks), 1):
+            parts.append((blocks[done - 1][0], columns))
             if len(parts) * len(scenarios) == len(blocks):
                 found.append(_joined(parts, self.body.dose_grid.size))
             self._report(done / len(blocks))
@@ -69,7 +70,7 @@ class Calculation:
             (block, SpotBlock(self.source, view, scenario, layout.shifters, *(values[block] for values in of_spots)))
             for scenario in scenarios
             for spots, view in zip(by_beam, views, strict=True)
-            for block in np.array_split(spots, -(-spots.size // _BLOCK_SPOTS))
+            for block in _in_blocks(spots, layout.energy_mev[spots])
         ]
 
     def _report(self, share: float) -> None:
@@ -77,12 +78,19 @@ class Calculation:
             self.progress(share)
 
 
-def _joined(parts: list[Columns], voxel_count: int) -> Influence:
-    """Empties `parts` as it goes, so that the matrix is not in memory twice."""
-    starts = np.cumsum(np.concatenate([[0], *(counts for counts, _, _ in parts)]))
-    voxels, values, end = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32), starts[-1]
+def _in_blocks(spots: Ints, energy_mev: Floats) -> list[Ints]:
+    """By energy, because each layer in a block has its kernel looked up for all voxels."""
+    return np.array_split(spots[np.argsort(energy_mev, kind="stable")], -(-spots.size // _BLOCK_SPOTS))
+
+
+def _joined(parts: list[tuple[Ints, Columns]], voxel_count: int) -> Influence:
+    """Empties `parts` as it goes."""
+    starts = np.zeros(1 + sum(spots.size for spots, _ in parts), np.int64)
+    for spots, (counts, _, _) in parts:
+        starts[spots + 1] = counts
+    starts = starts.cumsum()
+    voxels, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
     while parts:
-        _, rows, doses = parts.pop()
-        voxels[end - rows.size : end], values[end - rows.size : end] = rows, doses
-        end -= rows.size
+        spots, columns = parts.pop()
+        copy_columns(*columns, starts[spots], voxels, values)
     return Influence(voxel_count, starts, voxels, values)

@@ -44,3 +44,12 @@ def append_to_columns(spot: Array, voxel: Array, dose: Array, ends: Array, voxel
         place = ends[spot[pair]]
         voxels[place], values[place] = voxel[pair], dose[pair]
         ends[spot[pair]] = place + 1
+
+
+@kernel
+def copy_columns(counts: Array, rows: Array, doses: Array, starts: Array, voxels: Array, values: Array) -> None:
+    entry = 0
+    for column in range(counts.size):
+        for step in range(counts[column]):
+            voxels[starts[column] + step], values[starts[column] + step] = rows[entry + step], doses[entry + step]
+        entry += counts[column]

@@ -8,7 +8,8 @@ from scipy.sparse import issparse
 from mmu_bridge import InputError, compute_dose
 from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, stf_variable
 from mmu_bridge.matrad.matfile import mat5_writer
-from mmu_bridge.pencil_beam import engine
+from mmu_bridge.model.scenarios import Uncertainty
+from mmu_bridge.pencil_beam import pyradplan
 
 _STALE_IN_MATRAD = ("numParticlesPerMU", "minMU", "maxMU")  # a ray keeps those of energies that were thinned out
 
@@ -32,14 +33,18 @@ def assert_alike(ours, theirs, where):
 
 def test_every_field_equals_matrads(phantom, phantom_file, tmp_path):
     layout, grid = phantom.spots.layout, phantom.ct.grid
-    dij = dij_variable(phantom.scenarios[0], layout, grid, default_dose_grid(grid, (4, 4, 4)), 1.1)
-    mat5_writer.write_matfile(tmp_path / "ours.mat", {"stf": stf_variable(layout, 7), "dij": dij})
+    dij = dij_variable(
+        phantom.scenarios, Uncertainty(), layout, phantom.spots, grid, default_dose_grid(grid, (4, 4, 4)), 1.1
+    )
+    mat5_writer.write_matfile(
+        tmp_path / "ours.mat", {"stf": stf_variable(layout, phantom.spots, [7] * len(layout.beams)), "dij": dij}
+    )
     ours, theirs = loadmat(tmp_path / "ours.mat"), loadmat(phantom_file)
     for name in ("stf", "dij"):
         assert_alike(ours[name], theirs[name], name)
 
 
 def test_without_pyradplan_the_remedy_is_named(phantom_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "find_spec", lambda _: None)
+    monkeypatch.setattr(pyradplan, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"mmu-bridge\[dose\]"):
         compute_dose(phantom_file, tmp_path / "case.mat")

@@ -243,7 +243,7 @@ def test_scenarios_move_the_dose_and_the_spots_cover_them(dose, room):
     )
     layout = case.spots.layout
     assert layout.x_mm.max() > plain.spots.layout.x_mm.max() and top_energy(case) > top_energy(plain)
-    spot = np.flatnonzero((layout.x_mm == 0) & (layout.y_mm == 0))[-1]
+    spot = np.flatnonzero((layout.x_mm == 0) & (layout.y_mm == 0))[0]
     centres = []
     for matrix in case.scenarios:
         voxels, values = matrix.column(spot)

@@ -8,7 +8,10 @@ Numbers of any type become MATLAB doubles, vectors become rows, and a dict becom
 
 import logging
 import struct
-from collections.abc import Hashable, Mapping
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +25,7 @@ __all__ = ["Streamed", "Structs", "write_matfile"]
 log = logging.getLogger(__name__)
 
 MAX_VARIABLE_BYTES = 2**31 - 2**22  # MATLAB's limit for v7, less what compression can add
+_THREADS = 3
 _HEADER = b"MATLAB 5.0 MAT-file, written by mmu-bridge".ljust(116) + bytes(8) + b"\x00\x01IM"
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED, _UTF8, _UTF16 = 1, 5, 6, 14, 15, 16, 17
 _STORAGE = {"<i2": 3, "<i4": 5, "<f8": 9}
@@ -47,23 +51,41 @@ def write_matfile(path: Path, variables: Mapping[str, Any]) -> None:
         )
         mat73_writer.write_variables(path, variables)
         return
-    with path.open("wb") as file:
+    with path.open("wb") as file, ThreadPoolExecutor(_THREADS) as pool:
         file.write(_HEADER)
         for parts in matrices:
             start = file.tell()
             file.write(bytes(8))
-            deflater = isal_zlib.compressobj(1)
-            for part in parts:
-                if isinstance(part, bytes):
-                    file.write(deflater.compress(part))
-                    continue
-                for chunk in part.chunks():
-                    file.write(deflater.compress(chunk.astype(part.storage, copy=False).tobytes(order="F")))
-            file.write(deflater.flush())
+            file.writelines(_deflated(parts, pool))
             end = file.tell()
             file.seek(start)
             file.write(struct.pack("<II", _COMPRESSED, end - start - 8))
             file.seek(end)
+
+
+def _deflated(parts: _Parts, pool: Executor) -> Iterator[bytes]:
+    """One zlib stream of pieces that are compressed side by side."""
+
+    def pieces() -> Iterator[bytes]:
+        for is_bytes, group in groupby(parts, lambda part: isinstance(part, bytes)):
+            if is_bytes:
+                yield b"".join(group)  # type: ignore[arg-type]
+            for part in (part for part in group if isinstance(part, Streamed)):
+                yield from (chunk.astype(part.storage, copy=False).tobytes(order="F") for chunk in part.chunks())
+
+    def deflate(piece: bytes, flush: int = isal_zlib.Z_FULL_FLUSH) -> bytes:
+        deflater = isal_zlib.compressobj(1, wbits=-15)
+        return bytes(deflater.compress(piece) + deflater.flush(flush))
+
+    yield b"\x78\x01"
+    checksum, waiting = 1, deque[Future[bytes]]()
+    for piece in pieces():
+        waiting.append(pool.submit(deflate, piece))
+        checksum = isal_zlib.adler32(piece, checksum)
+        if len(waiting) > _THREADS:
+            yield waiting.popleft().result()
+    yield from (future.result() for future in waiting)
+    yield deflate(b"", isal_zlib.Z_FINISH) + struct.pack(">I", checksum)
 
 
 def _tag(kind: int, size: int) -> bytes:
