@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Calculation:
             for spots in by_beam
         )
         views, skins = zip(*self.workers.run(looks), strict=True)
-        of_spots = (layout.energy_mev, aims, np.concatenate(skins), layout.shifter)
+        of_spots: tuple[Any, ...] = (layout.energy_mev, aims, np.concatenate(skins), layout.shifter)
         return [
             (block, SpotBlock(self.source, view, scenario, layout.shifters, *(values[block] for values in of_spots)))
             for scenario in scenarios

@@ -38,6 +38,8 @@ class Steering:
     def place_spots(self, medium: Medium, aims: Sequence[Aim], workers: Workers) -> tuple[SpotLayout, list[float]]:
         """The spots, by beam, ray and energy; and each beam's spacing."""
         source, machine, error = self.source, self.machine, self.uncertainty
+        if source.emittance and not machine.source_distances_mm:
+            assume("The machine file has no source_distances_mm, so the beams are taken to be nearly parallel.")
         distances_mm = machine.source_distances_mm or (source.base.source_distance_mm,) * 2
         beams = tuple(Beam.from_sources(aim, distances_mm) for aim in aims)
         energies = self._energies()

@@ -51,8 +51,9 @@ def number_table(text: str) -> tuple[list[str], Floats]:
     start = next((i for i, (_, row) in enumerate(rows) if sum(map(_is_number, row)) >= 2), None)
     if start is None:
         raise InputError("there are no rows of numbers; save the table as CSV")
-    body = [entry for entry in rows[:start] if _holds_data(entry[1]) and len(entry[1]) == len(rows[start][1])]
-    body = [entry for entry in body if all(_holds_data([cell]) for cell in entry[1] if cell)] + rows[start:]
+    while start and _holds_data(rows[start - 1][1]):  # a first row with a bad cell is not a title
+        start -= 1
+    body = rows[start:]
     columns = sorted({i for _, row in body for i, cell in enumerate(row) if _is_number(cell)})
     cells = [(line, row[column] if column < len(row) else "") for line, row in body for column in columns]
     for line, cell in cells:

@@ -34,6 +34,7 @@ def test_a_curve(tmp_path, text, encoding):
         ("-1000,0\n0,1\n0,1.1", "each HU once"),
         ("HU,RSP\n-1000,0\n0,#REF!\n100,1.1", "line 3"),
         ("HU,RSP\n-1000,\n0,1\n100,1.1", "line 2"),
+        ("HU,RSP\n(1000),0\n0,1\n100,1.1", "line 2"),
         ("HU,RSP", "no rows of numbers"),
     ],
 )

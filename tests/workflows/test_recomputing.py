@@ -148,6 +148,21 @@ def test_a_shifter_of_unstated_thickness_and_place_is_the_machine_files(study):
         run(study)
 
 
+@pytest.mark.parametrize("is_missed", [False, True])
+def test_a_beam_that_ends_in_its_shifter_or_misses_the_patient_adds_nothing(study, is_missed):
+    def spoil(plan):
+        point = plan.IonBeamSequence[0].IonControlPointSequence[0]
+        if is_missed:
+            point.IsocenterPosition = [0, 0, 900]
+        else:
+            plan.IonBeamSequence[0].RangeShifterSequence[0].RangeShifterID = "Wall"
+            point.RangeShifterSettingsSequence[0].RangeShifterWaterEquivalentThickness = 200
+
+    edit(study / "plan/plan.dcm", spoil)
+    assert run(study, report=True)["agrees"] is False
+    assert_returns_its_dose(study, gray(study / "plan/beam_doses/beam_2.dcm"))
+
+
 def test_a_wrong_calibration_shows(study):
     summary = run(study, machine=write_machine(study, "protons_per_mu = [[70, 1.8375e6], [150, 3.9375e6]]"))
     assert summary["agrees"] is False
