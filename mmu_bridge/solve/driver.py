@@ -9,8 +9,10 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.limits import Limits
 from mmu_bridge.model.rounding import round_to_resolution
+from mmu_bridge.options.choices import Method
 from mmu_bridge.options.planning import Solving
 from mmu_bridge.solve.checks import check_case, check_delivery, check_result
+from mmu_bridge.solve.delivery.heavy_layers import best_with_layer_minimum
 from mmu_bridge.solve.delivery.layer_minimum import meet_layer_minimum
 from mmu_bridge.solve.delivery.limited import Limited
 from mmu_bridge.solve.descent import Descent, Report
@@ -43,11 +45,15 @@ def solve(
     method = import_module(f"mmu_bridge.solve.methods.{options.method.name.lower()}")
     problem = Problem(case, guarded=options.is_guarded)
     uniform = problem.uniform_start()
+    is_started = start is not None
     if start is None:
         start = np.zeros(uniform.size) if getattr(method, "STARTS_EMPTY", False) else uniform
     descent = Descent(problem, limits, start, options.seed, report)
     if limits.delivery.is_limited:
-        weights, merit = Limited(descent, limits, options.effort, finish).solve()
+        weights, merit = Limited(descent, limits, options.effort, finish).solve(is_started=is_started)
+    elif limits.min_layer_mu and options.method is Method.GRADUATED:
+        method.solve(descent, options)
+        weights, merit = best_with_layer_minimum(descent, limits, options.effort)
     else:
         method.solve(descent, options)
         if limits.min_layer_mu:

@@ -249,3 +249,38 @@ def test_a_hot_spot_is_warned_of_and_the_guard_prevents_it(octave):
     assert out["message"].startswith("HOT SPOT")
     assert out["message"] in out["pure"]["mmu"]["caution"]
     assert "HOT SPOT" not in str(out["guarded"]["mmu"]["caution"])
+
+
+def test_a_time_limit_goes_with_the_result_to_the_export(octave):
+    code = """
+        given = {'machine', 'varian-like', 'stf', stf, 'effort', 'fast'};
+        r = mmu_optimize(dij, cst, pln, given{:}, 'maxTime', 12, 'maxLayers', 10);
+        out.seconds = r.mmu.summary.delivery_time.total_s; out.layers = r.mmu.summary.layers_used;
+        r = mmu_optimize(dij, cst, pln, given{:}, 'maxTime', 0.01);
+        out.status = r.info.status; lastwarn('');
+        mmu_export_plan(ct, cst, stf, pln, dij, r, 'plan', 'report', false);
+        out.caution = fileread('plan/summary.json');
+    """
+    out = octave.run(code)
+    assert out["seconds"] <= 12 and out["layers"] <= 10 and out["status"] == -1
+    assert "CONSTRAINT MISSED: delivery within 0.01 s" in out["caution"]
+
+
+def test_a_protocol_gives_its_scorecard_and_warns_of_a_first_goal(octave):
+    example = ROOT / "examples" / "phantom_protocol.toml"
+    goals = "".join(
+        f'[[goal]]\nstructure = "PTV"\ngoal = "{g}"\nrank = 1\n' for g in ("Dmax <= 50 Gy", "D50% >= 55 Gy")
+    )
+    (octave.folder / "hopeless.toml").write_text(example.read_text() + goals)
+    code = f"""
+        r = mmu_optimize(dij, cst, pln, 'minWeight', 30, 'effort', 'fast', 'objectives', {quoted(example)});
+        out.isMet = r.mmu.summary.scorecard.first_rank_met && r.info.status == 0;
+        warning('off', 'mmu:notice'); warning('off', 'mmu:hotSpot'); cst{{1, 5}}.mmuBridge = struct('kept', 1);
+        r = mmu_optimize(dij, cst, pln, 'minWeight', 30, 'effort', 'fast', 'objectives', 'hopeless.toml');
+        [~, out.first] = lastwarn; out.status = r.info.status; lastwarn('');
+        mmu_export_plan(ct, cst, stf, pln, dij, r, 'plan', 'report', false);
+        [~, out.second] = lastwarn;
+    """
+    out = octave.run(code)
+    assert (out["isMet"], out["status"], out["first"], out["second"]) == (1, -1, "mmu:goalMissed", "mmu:goalMissed")
+    assert b"mmuBridge" in (octave.jobs()[1]["copy"] / "case.mat").read_bytes()

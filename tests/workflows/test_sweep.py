@@ -13,6 +13,7 @@ from plans import command, edited_matfile, write
 
 import mmu_bridge
 from mmu_bridge import InputError
+from mmu_bridge.analysis.cohort import goal_rows, goal_tables
 from mmu_bridge.analysis.sweep_table import COLUMNS, compare_with_reference, describe_choices, new_row
 from mmu_bridge.results.labels import label_files
 from mmu_bridge.workflows import sweep_task
@@ -202,3 +203,81 @@ def test_the_effort_goes_to_the_methods_that_have_one(phantom_file, tmp_path):
     assert settings["effort"] == "fast"
     with pytest.raises(InputError, match="scd has no effort"):
         mmu_bridge.sweep(phantom_file, tmp_path, min_weight=30, methods="scd", effort="fast")
+
+
+def test_times_stand_beside_minimums_and_the_fastest_is_named(phantom_file, tmp_path, calls):
+    options = {"max_time": [8, 14], "machine": "varian-like", "tolerance": 0.5, "effort": "fast"}
+    rows = mmu_bridge.sweep(phantom_file, tmp_path, **options)
+    runs = [(0, None), (3, None), (10, None), (30, None), (0, 14), (0, 8)]
+    assert [(row["minimum"], row["max_time_s"]) for row in rows] == runs
+    assert all(row["delivery_time_s"] <= row["max_time_s"] for row in rows[4:])
+    fastest = min((r for r in rows if r["objective"] <= 1.5 * rows[0]["objective"]), key=lambda r: r["delivery_time_s"])
+    assert [row for row in rows if row["recommended"]] == [fastest] and fastest["max_time_s"]
+    assert "The fastest plan within 50%" in (tmp_path / "sweep.html").read_text(encoding="utf-8")
+    assert mmu_bridge.sweep(phantom_file, tmp_path, **options) == rows and calls.count("optimize") == 6
+    with pytest.raises(InputError, match=r"\[timing\]"):
+        mmu_bridge.sweep(phantom_file, tmp_path / "other", max_time=[10])
+
+
+def test_dose_rates_rise_with_the_minimum_and_need_no_new_solve(phantom_file, tmp_path, calls):
+    options = {"min_mu": [1, 40], "machine": "flash-like", "effort": "fast"}
+    mmu_bridge.sweep(phantom_file, tmp_path, **options)
+    assert not (tmp_path / "dose_rate.csv").exists()
+    mmu_bridge.sweep(phantom_file, tmp_path, flash_dose=0.5, **options)
+    with (tmp_path / "dose_rate.csv").open(encoding="utf-8-sig") as file:
+        low, high = (float(row["dose_averaged_percent"]) for row in csv.DictReader(file) if row["structure"] == "PTV")
+    assert low < high and calls.count("optimize") == 2
+    assert "ignores all pauses" in (tmp_path / "sweep.html").read_text(encoding="utf-8")
+
+
+def test_a_cohorts_scorecard_and_a_missed_first_goal(phantom_file, tmp_path):
+    protocol = (phantom_file.parents[1] / "examples/phantom_protocol.toml").read_text()
+    hopeless = protocol + '[[goal]]\nstructure = "PTV"\ngoal = "Dmax <= 10 Gy"\nrank = 1\n'
+    hopeless += '[[goal]]\nstructure = "PTV"\ngoal = "D50% >= 50 Gy"\nrank = 1\n'
+    path, out = write(tmp_path / "p.toml", hopeless), tmp_path / "out"
+    options = ("--objectives", path, "--min-weight", 30)
+    done = command("sweep", phantom_file, *options, "--effort", "fast", "--out", out)
+    assert done.returncode == 1 and all(word in done.stdout for word in ("GOAL MISSED", "Gy met"))
+    (row,) = table(out)
+    with (out / "scorecard.csv").open(encoding="utf-8-sig") as file:
+        results = [line["result"] for line in csv.DictReader(file)]
+    assert row["first_rank_met"] == "false"
+    assert (int(row["goals_met"]), int(row["goals_missed"])) == (results.count("met"), results.count("missed"))
+    assert "Gy MISSED" in (out / "sweep.html").read_text(encoding="utf-8")
+    given = (phantom_file, *options, "--weights", out / row["weights"])
+    assert command("evaluate", *given).returncode == 1
+    assert command("export", *given, "--no-report", "--out", tmp_path / "a").returncode == 1
+    assert (
+        command(
+            "optimize", phantom_file, *options, "--effort", "fast", "--no-report", "--out", tmp_path / "b"
+        ).returncode
+        == 1
+    )
+
+
+def test_a_goal_that_one_patient_lacks_reads_skipped():
+    goal = {"rank": 1, "structure": "Cord", "goal": "Dmax <= 45 Gy", "robustness": "none", "unit": "Gy", "limit": 45}
+    cards = {
+        "a": {"goals": [goal | {"achieved": 46, "met": False}], "skipped": ["Lens"]},
+        "b": {"goals": [], "skipped": ["Cord"]},
+    }
+    rows = [new_row(case=name, method="m", minimum=5, scorecard=card) for name, card in cards.items()]
+    assert goal_tables(rows)[0][2:] == [
+        ("1", "Cord", "Dmax <= 45 Gy", "46.00 Gy MISSED", "skipped"),
+        ("", "Lens", "", "skipped", "-"),
+    ]
+    assert [(row["case"], row["result"]) for row in goal_rows(rows)] == [
+        ("a", "missed"),
+        ("a", "skipped"),
+        ("b", "skipped"),
+    ]
+
+
+def test_no_run_is_named_that_loses_a_goal():
+    rows = [
+        new_row(method="a", minimum=g, objective=1, deliverable=True, constraints_met=True, scorecard={"goals": goals})
+        for g, met in ((0, (True, False)), (5, (True, True)), (9, (False, True)))
+        for goals in [[{"met": each} for each in met]]
+    ]
+    compare_with_reference(rows, 0.05)
+    assert [row["minimum"] for row in rows if row["recommended"]] == [5]

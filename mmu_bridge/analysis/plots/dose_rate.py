@@ -86,6 +86,7 @@ def plot_flash_shares(rows: Sequence[dict[str, Any]]) -> Figure:
             entries[index] = line, shares[0][index]["name"]
         chart.set_ylim(-3, 103)
         scale_by_minimum(chart, rows)
+        chart.margins(x=0.08)
     if entries:
         style.add_legend(figure, list(entries.values()), loc="lower left", ncols=5, borderaxespad=0.1)
     return figure

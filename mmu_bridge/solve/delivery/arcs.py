@@ -15,17 +15,24 @@ _ELASTICITY = 0.3
 """A hundredth of the time is taken to be worth this many hundredths of the objective."""
 _EMPTY_SCORE = 1e-3
 """An angle at which all layers have faded still gets one where that is free."""
+_ON_SEQUENCE = 0.4
+"""The share of the price that layers on the sequence pay, so that one which is of little use can lose its place."""
+_FAVOUR, _FORGETTING, _HIGH_PRICE = 0.1, 0.97, 0.03
 
 
 def along_arc(pricing: Pricing, delivery: Delivery, clock: Clock | None) -> Choice:
     """Each stage finds the sequence that holds most of the plan, and prices the layers off it."""
     sequencer = _Sequencer(pricing, delivery, clock if delivery.max_time_s is not None else None)
     descent = pricing.layers.descent
+    kept = np.zeros(pricing.layers.count, np.bool_)
     for _ in range(MOST_STAGES):
-        totals, kept = pricing.totals, sequencer.best()
+        if not (totals := pricing.totals).any():
+            break
+        kept = sequencer.best()
         if totals[~kept].sum() <= _NEGLIGIBLE * totals.sum():
             break
-        pricing.stage(int(np.count_nonzero(totals)), ~kept)
+        sequencer.favour(~kept & (totals > 0))
+        pricing.stage(int(np.count_nonzero(totals)), np.where(kept, _ON_SEQUENCE, 1.0))
     return Choice(kept, descent.weights.copy())
 
 
@@ -34,13 +41,19 @@ class _Sequencer:
         self._pricing, self._delivery, self._clock = pricing, delivery, clock
         layers = pricing.layers
         self._beam, self._energy = layers.beam, layers.energy_mev
-        self._peaks = np.zeros(layers.count)
+        self._peaks, self._favours = np.zeros(layers.count), np.zeros(layers.count)
         self._move_s = seconds_per_move(layers, clock, layers.descent.weights) if clock else 0.0
+
+    def favour(self, is_stubborn: Bools) -> None:
+        """A layer that stays in use off the sequence, though it pays a high price, is worth more than its weight."""
+        pressure = min(self._pricing.price / self._pricing.cost / _HIGH_PRICE, 1.0)
+        self._favours = _FORGETTING * self._favours + _FAVOUR * pressure * is_stubborn
 
     def best(self) -> Bools:
         totals = self._pricing.totals
         self._peaks = np.maximum(self._peaks, totals)
-        scores = np.sqrt(totals) + _EMPTY_SCORE * np.sqrt(self._peaks)
+        power = self._pricing.path.power
+        scores = (totals**power + _EMPTY_SCORE * self._peaks**power) * (1 + self._favours)
         return self._sequence(scores, None) if self._clock is None else self._in_time(scores, self._clock)
 
     def _sequence(self, scores: Floats, costs: Costs | None) -> Bools:

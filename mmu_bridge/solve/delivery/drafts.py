@@ -6,9 +6,10 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats
 from mmu_bridge.model.delivery_time import Clock
+from mmu_bridge.solve.delivery.fewer_layers import within_count
 from mmu_bridge.solve.delivery.layers import Layers
 from mmu_bridge.solve.delivery.minimums import Minimums, seconds_per_move
-from mmu_bridge.solve.delivery.pricing import Choice
+from mmu_bridge.solve.delivery.pricing import Choice, Path, Pricing
 from mmu_bridge.solve.methods.graduated import Graduated
 
 NEGLIGIBLE = 0.003
@@ -22,6 +23,7 @@ class Draft(NamedTuple):
     cost: float
     minimums: Minimums | None
     """None if time is no matter."""
+    resume: tuple[Path, float] | None = None
 
     def forecast(self, seconds: float) -> tuple[float, float]:
         """How late it would be, and its cost with the minimums that it needs, which are then chosen."""
@@ -48,20 +50,39 @@ class Drafting:
             if wider.forecast(seconds) >= draft.forecast(seconds):
                 break
             draft = wider
-        return self.thinned(draft, seconds)
+        return self.thinned(draft._replace(resume=choice.resume), seconds)
+
+    def unpriced(self, draft: Draft, seconds: float) -> Draft:
+        """Without its price on MU, if there is time for that."""
+        if not draft.price.any():
+            return draft
+        self._layers.descent.price[:] = 0
+        free = self._relaxed(draft.weights, draft.is_open)._replace(resume=draft.resume)
+        return min(draft, free, key=lambda each: each.forecast(seconds))
 
     def thinned(self, draft: Draft, seconds: float) -> Draft:
-        """Without the lightest layers, while that is cheaper than the minimums that keep the time."""
+        """With fewer layers, while that is cheaper than the minimums that keep the time."""
         while draft.minimums is not None and (count := int(draft.minimums.is_open.sum())) > 1:
             late_s, cost = draft.forecast(seconds)
-            if not late_s and cost < (1 + 3 * NEGLIGIBLE) * draft.cost:
+            if not late_s and cost < (1 + 10 * NEGLIGIBLE) * draft.cost:
                 break
             fewer = count - 1 - (count // 50 if late_s else 0)
-            thinner = self._relaxed(draft.weights, self._heaviest(draft.minimums.is_open, draft.weights, fewer))
+            thinner = self._with_only(draft, fewer)
             if self._layers.is_ruined(thinner.cost) or (not late_s and thinner.forecast(seconds) >= (0, cost)):
                 break
             draft = thinner
         return draft
+
+    def _with_only(self, draft: Draft, count: int) -> Draft:
+        self._layers.descent.price[:] = draft.price
+        if draft.resume is None:
+            return self._relaxed(draft.weights, self._heaviest(draft.is_open, draft.weights, count))
+        self._layers.restrict(draft.weights)
+        pricing = Pricing(self._layers, self._graduated, draft.resume[0])
+        pricing.price = draft.resume[1]
+        choice = within_count(pricing, count, draft.price)
+        self._layers.descent.price[:] = draft.price
+        return self._relaxed(choice.weights, choice.is_open)._replace(resume=(pricing.path, pricing.price))
 
     def _heaviest(self, is_open: Bools, weights: Floats, count: int) -> Bools:
         kept = is_open.copy()

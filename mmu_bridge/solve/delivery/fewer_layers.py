@@ -15,14 +15,14 @@ _MOST_FOR_MU = 0.04
 """All MU together cost at most this share of an empty plan's objective, or time would be saved by underdosing."""
 
 
-def within_count(pricing: Pricing, most: int) -> Choice:
+def within_count(pricing: Pricing, most: int, of_spots: Floats | float = 0.0) -> Choice:
     descent = pricing.layers.descent
     weights = descent.weights.copy()
     for _ in range(MOST_STAGES):
         if (count := int(np.count_nonzero(pricing.totals))) <= most:
             break
         weights = descent.weights.copy()
-        pricing.stage(count)
+        pricing.stage(count, 1.0, of_spots)
     # If the last stage closed too many, those that faded last stay.
     return Choice(pricing.heaviest(most), weights)
 
@@ -47,7 +47,12 @@ def within_time(pricing: Pricing, clock: Clock, seconds: float, most: int) -> Ch
         if score < best_score:
             faded = np.flatnonzero((layers.totals(earlier) > 0) & ~minimums.is_open)
             spare = tuple(faded[np.argsort(-pricing.rank[faded])].tolist())
-            best, best_score = Choice(minimums.is_open, (earlier + descent.weights) / 2, of_spots, spare), score
+            best, best_score = (
+                Choice(
+                    minimums.is_open, (earlier + descent.weights) / 2, of_spots, spare, (pricing.path, pricing.price)
+                ),
+                score,
+            )
         if not any(best_score[:2]) and (cost > best_score[2] or not minimums.loss):
             break
         if count == 1:

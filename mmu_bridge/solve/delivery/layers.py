@@ -52,7 +52,10 @@ class Layers:
         if is_open is not None:
             is_usable = is_usable & is_open[self.of_spot]
         low = np.minimum(low, self.most)
-        descent.bounds.low[:], descent.bounds.high[:] = low * is_usable, np.maximum(self._high, low) * is_usable
+        descent.bounds.low[:], descent.bounds.high[:] = (
+            low * is_usable,
+            np.where(is_usable, np.maximum(self._high, low), 0),
+        )
         descent.bounds.floor[:] = 0
         descent.move_to(weights)
         descent.forget_best()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mmu_bridge.model.arc import rises
 from mmu_bridge.model.arrays import Floats
@@ -17,20 +18,24 @@ from mmu_bridge.solve.delivery.drafts import NEGLIGIBLE, Draft, Drafting
 from mmu_bridge.solve.delivery.fewer_layers import within_count, within_time
 from mmu_bridge.solve.delivery.layer_minimum import meet_layer_minimum
 from mmu_bridge.solve.delivery.layers import Layers
-from mmu_bridge.solve.delivery.pricing import Pricing
+from mmu_bridge.solve.delivery.pricing import Path, Pricing
 from mmu_bridge.solve.descent import Descent
-from mmu_bridge.solve.methods.graduated import Graduated
+from mmu_bridge.solve.methods.graduated import SCHEDULES, Graduated
 from mmu_bridge.solve.problem import Merit
 
-# Each path has a pace and a softness, as `Pricing` takes them.
 _PATHS = {
-    Effort.FAST: [(0.06, 0.1)],
-    Effort.NORMAL: [(0.03, 0.1), (0.04, 0.05)],
-    Effort.BEST: [(pace, softness) for pace in (0.01, 0.02, 0.03) for softness in (0.05, 0.1, 0.3)],
+    Effort.FAST: [Path(0.06, 0.1, 0.75)],
+    Effort.NORMAL: [Path(0.025, 0.1, 1.0), Path(0.04, 0.05, 0.5)],
+    Effort.BEST: [
+        Path(pace, soft, power) for pace, power in ((0.01, 1), (0.02, 0.75), (0.03, 0.5)) for soft in (0.05, 0.1, 0.3)
+    ],
 }
+_SPARE_PATHS = [Path(0.02, 0.3, 0.5), Path(0.02, 0.03, 0.75)]
+_SMALL = 0.1
+"""A problem gets those too if its opening takes under this share of the work that an ordinary solve has for retries."""
 _NEARLY = 1.15
 """If the opening plan is within this factor of the limits, an ordinary solve is tried first."""
-_MARGIN = 0.002
+_MARGIN = 0.003
 _FITTING_ROUNDS = 8
 
 
@@ -51,18 +56,22 @@ class Limited:
         self._most_layers = min(self._delivery.max_layers or self._layers.count, self._layers.count)
         self._results: list[_Result] = []
 
-    def solve(self) -> tuple[Floats, Merit]:
+    def solve(self, *, is_started: bool) -> tuple[Floats, Merit]:
+        """If the descent `is_started` from the user's weights, and they keep all limits, the result is no worse."""
         descent, layers, start = self._descent, self._layers, self._descent.best_weights
         self._graduated.open()
         self._graduated.relax(3, 20, 0, 0)
         opening, stiffening, layers.first_cost = descent.weights.copy(), descent.problem.most_stiffening, layers.cost
         if not opening.any():
             return opening, descent.merit
+        is_small = descent.block_visits < _SMALL * SCHEDULES[self._effort].spare_visits
+        paths, random = _PATHS[self._effort] + _SPARE_PATHS * is_small, descent.random.copy()
         if not (self._nearly_fits(opening) and self._harden(is_first=True) and not self._results[-1].late_s):
             descent.problem.most_stiffening = stiffening
-            drafts = [self._draft(opening, *path) for path in _PATHS[self._effort]]
-            self._fit(min(drafts, key=lambda draft: draft.forecast((1 - _MARGIN) * self._limit_s)))
-        if start.any() and not self._limits.light_layers(layers.spots, start).size:
+            drafts = [self._draft(opening, random + np.uint64(number), path) for number, path in enumerate(paths)]
+            aim_s = (1 - _MARGIN) * self._limit_s
+            self._fit(self._drafting.unpriced(min(drafts, key=lambda draft: draft.forecast(aim_s)), aim_s))
+        if is_started and start.any() and not self._limits.light_layers(layers.spots, start).size:
             self._record(start)
         # Goals may have been let go since a plan was judged, so all are judged alike now.
         judged = [(not r.weights.any(), r.late_s, descent.problem.observe(r.weights)) for r in self._results]
@@ -78,10 +87,11 @@ class Limited:
         minimums.choose(0.0)
         return minimums.total_s <= _NEARLY * self._limit_s
 
-    def _draft(self, opening: Floats, pace: float, softness: float) -> Draft:
-        self._descent.price[:] = 0
+    def _draft(self, opening: Floats, random: NDArray[np.uint64], path: Path) -> Draft:
+        """A path starts alike whatever the limit, so that a looser limit is an earlier stop on the same way."""
+        self._descent.price[:], self._descent.random[:] = 0, random
         self._layers.restrict(opening)
-        pricing = Pricing(self._layers, self._graduated, pace, softness)
+        pricing = Pricing(self._layers, self._graduated, path)
         if self._delivery.track:
             choice = along_arc(pricing, self._delivery, self._clock)
         elif self._clock:

@@ -55,7 +55,9 @@ class Minimums:
         slowest = np.where(self._mu > 0, self._mu, smallest) / clock.paintings
         self._rates = clock.timing.rate(clock.energy_mev, slowest)
         totals = np.bincount(layer, mu, layers.count)
-        self._seconds = move_s * by_layer(mu / np.maximum(least, mu)) + totals / self._rates
+        # Fewer spots lie farther apart, so the path shortens only as the root of their number.
+        moves = np.sqrt(by_layer(mu / np.maximum(least, mu)) * np.bincount(layer, minlength=layers.count))
+        self._seconds = move_s * moves + totals / self._rates
         self.is_open: Bools = totals > 0
         self._seconds[self._loss > _RUINOUS * layers.empty_objective / self.is_open.sum()] = np.inf
         self._order, self._columns = clock.in_order(np.flatnonzero(self.is_open)), np.arange(layers.count)

@@ -18,6 +18,17 @@ _SWEEPS = 20
 MOST_STAGES = 400
 
 
+class Path(NamedTuple):
+    """One way of pricing. Ways that differ a little end on other layers, of which the best are kept."""
+
+    pace: float
+    """The share of the layers that should fade in a stage."""
+    softness: float
+    """A layer of this share of the mean pays half as much for its weight as an empty one."""
+    power: float
+    """An arc's layers score their totals to this power."""
+
+
 class Choice(NamedTuple):
     is_open: Bools
     weights: Floats
@@ -26,15 +37,13 @@ class Choice(NamedTuple):
     """The price of beam-on time, for a unit of each spot's weight."""
     spare: tuple[int, ...] = ()
     """The layers that have just faded, the last first."""
+    resume: tuple[Path, float] | None = None
+    """The path and its price, to go on from if another layer must go."""
 
 
 class Pricing:
-    def __init__(self, layers: Layers, graduated: Graduated, pace: float, softness: float) -> None:
-        """`pace` is the share by which the plan should shrink in a stage. A layer that is `softness` times the mean
-        pays half as much for its weight as an empty one.
-        """
-        self._softness = softness
-        self.layers, self._graduated, self._pace, self._aim = layers, graduated, pace, math.inf
+    def __init__(self, layers: Layers, graduated: Graduated, path: Path) -> None:
+        self.layers, self._graduated, self.path, self._aim = layers, graduated, path, math.inf
         self.price = _FIRST_PRICE * self.cost
         self.totals = layers.totals(layers.descent.weights)
         self.rank = np.argsort(np.argsort(self.totals))
@@ -51,10 +60,10 @@ class Pricing:
     def stage(self, size: float, shares: Floats | Bools | float = 1.0, of_spots: Floats | float = 0.0) -> None:
         """Optimise a little with each layer paying its share of the price, which rises while `size` lags behind."""
         descent, totals = self.layers.descent, self.totals
-        self._aim = min(self._aim * (1 - self._pace), size * (1 + self._pace))
+        self._aim = min(self._aim * (1 - self.path.pace), size * (1 + self.path.pace))
         self.price *= math.exp(min(max(_GAIN * math.log(size / self._aim), 0), _FASTEST_RISE))
         # The slope of a logarithm: a light layer pays most, yet one that has closed can come back.
-        slopes = self.price * shares / (totals + self._softness * totals[totals > 0].mean())
+        slopes = self.price * shares / (totals + self.path.softness * totals[totals > 0].mean())
         descent.price = slopes[self.layers.of_spot] + of_spots
         self._stages += 1
         self._graduated.relax(1, _SWEEPS, *[0.7 * self._stages / (self._stages + 40)] * 2)

@@ -1,0 +1,70 @@
+"""What it costs that a layer's dose is computed at one angle while the gantry turns.
+
+python benchmarks/arc_step.py ARC.mat [OBJECTIVES.toml]
+
+The arc's dose is computed again with each layer's spots spread, in the order of their delivery, over its window.
+"""
+
+import logging
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from cases import print_heading, print_row
+
+import mmu_bridge
+from mmu_bridge.intake.patient import medium_of, source_of
+from mmu_bridge.intake.workspace_anatomy import read_workspace_anatomy
+from mmu_bridge.model.evaluation import evaluate_doses
+from mmu_bridge.model.machine import Machine
+from mmu_bridge.model.runs import mask_of
+from mmu_bridge.pencil_beam.engine import Calculation
+from mmu_bridge.pencil_beam.tasks import local_workers
+
+_PARTS = 3
+
+
+def turning_dose(plan, source, body, width_deg):
+    """Each third of a layer's MU is delivered at the middle of its third of the window."""
+    layout, beams, spots, beam = plan.case.spots.layout, [], [], []
+    for field in plan.fields:
+        weights = plan.weights[field.spots]
+        parts = (_PARTS * (weights.cumsum() - weights / 2) / weights.sum()).astype(int) * bool(width_deg)
+        for part in np.unique(parts):
+            turn_deg = plan.schedule.arc.direction * width_deg * ((part + 0.5) / _PARTS - 0.5)
+            spots += list(field.spots[parts == part])
+            beam += [len(beams)] * np.count_nonzero(parts == part)
+            beams.append(replace(field.beam, gantry_deg=field.beam.gantry_deg + turn_deg))
+    own = {name: getattr(layout, name)[spots] for name in ("energy_mev", "x_mm", "y_mm", "focus", "shifter")}
+    dose = np.zeros(body.dose_grid.size)
+    with local_workers() as workers:
+        calculation = Calculation(
+            source, body, replace(layout, beams=tuple(beams), beam=np.array(beam), **own), workers
+        )
+        for _, voxels, part in calculation.beam_doses(plan.weights[spots]):
+            dose[voxels] += plan.case.rbe * part
+    return dose
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    path, objectives = Path(sys.argv[1]), sys.argv[2] if len(sys.argv) > 2 else None
+    case = mmu_bridge.read_case(path, objectives=objectives)
+    plan = mmu_bridge.optimize(case, min_weight=30, arc=True, effort="fast")
+    anatomy, (target, prescribed_gy) = read_workspace_anatomy(path, objectives), case.prescription
+    body = medium_of(anatomy, mask_of([anatomy.voxels[target]], anatomy.ct.grid), case.dose_grid).body
+    source, voxels = source_of(Machine("Generic"), anatomy), case.whole_voxels[target]
+    print_heading(f"{path.stem}, in % of the prescription", "Window", "D95", "D2", "RMS change", "Largest", "Objective")
+    for width_deg in (0, 2.5, 5):
+        dose = turning_dose(plan, source, body, width_deg)
+        percent = 100 * dose[voxels] / prescribed_gy
+        if not width_deg:
+            still = percent
+        figures = (
+            *np.percentile(percent, [5, 98]),
+            np.sqrt(np.square(percent - still).mean()),
+            abs(percent - still).max(),
+        )
+        print_row(width_deg, *(f"{figure:.1f}" for figure in figures), evaluate_doses(case, [dose]).objective)
+    print(f"\nFrom the dij: {plan.objective:.4g}")
