@@ -2,22 +2,33 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints, freeze
-from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.machine import Machine
-from mmu_bridge.model.objective import ObjectiveKind, Side
+from mmu_bridge.model.objective import Objective, ObjectiveKind, Quantity, Side
+from mmu_bridge.model.constraint import Constraint
+from mmu_bridge.model.quantities import Biology, Formula, Matrices, formula
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.structure import Structure, StructureKind, resolve_overlap
 from mmu_bridge.model.study import Image, Study
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Phase:
+    """What a CT phase has of its own, beside the voxels of the structures."""
+
+    scenarios: Matrices
+    biology: Biology
+    scenario_probabilities: Floats | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +50,9 @@ class Case:
     """Set when `spots` holds a machine file's calibration instead of the dij's."""
     name: str = "case"
     """What messages call the case: the name of its file."""
+    biology: Biology = field(default_factory=Biology)
+    later_phases: tuple[Phase, ...] = ()
+    """For 4D optimisation. All else is of the first phase, and so is every reported dose."""
     missing_structures: tuple[str, ...] = ()
     """Those that the objectives file names and the patient lacks."""
     assumptions: tuple[str, ...] = ()
@@ -46,7 +60,7 @@ class Case:
 
     def __post_init__(self) -> None:
         expected = (self.dose_grid.size, self.spots.count)
-        for influence in self.scenarios:
+        for influence in (*self.scenarios, *self.biology.alpha, *self.biology.sqrt_beta, *self.biology.let):
             if influence.shape != expected:
                 raise InputError(
                     f"the dose-influence matrix is {influence.shape[0]:,} x {influence.shape[1]:,}, but there "
@@ -73,11 +87,33 @@ class Case:
 
     @property
     def dose_unit(self) -> str:
-        return "Gy" if self.rbe == 1 else "Gy(RBE)"
+        return "Gy" if self.rbe == 1 and not self.biology.alpha else "Gy(RBE)"
 
     def dose(self, weights: Floats, scenario: int = 0) -> Floats:
         """Gy per fraction, times the RBE, for each voxel number of the dose grid."""
-        return self.scenarios[scenario].dose(self.rbe * weights)
+        return self.formula(Quantity.DOSE).of(weights, scenario)
+
+    def formula(self, quantity: Quantity) -> Formula:
+        with located(self.name):
+            return formula(quantity, self.scenarios, self.rbe, self.biology)
+
+    def quantity_of(self, goal: Objective | Constraint) -> Quantity:
+        return self.biology.optimised if goal.quantity is Quantity.DOSE else goal.quantity
+
+    @property
+    def phases(self) -> "tuple[Case, ...]":
+        """Each CT phase as a case, this one first."""
+        return self, *self._later_cases
+
+    @cached_property
+    def _later_cases(self) -> "tuple[Case, ...]":
+        def moved(structure: Structure, index: int) -> Structure:
+            return replace(structure, voxels=structure.later_voxels[index]) if structure.later_voxels else structure
+
+        return tuple(
+            replace(self, **vars(phase), structures=tuple(moved(s, index) for s in self.structures), later_phases=())
+            for index, phase in enumerate(self.later_phases)
+        )
 
     @cached_property
     def whole_voxels(self) -> tuple[Ints, ...]:
@@ -136,7 +172,8 @@ def prescribed_dose_gy(structure: Structure) -> float:
     """Per fraction: a target's prescription, else its SquaredDeviation dose, else the most it must reach; or 0."""
     if structure.kind is not StructureKind.TARGET:
         return 0.0
-    aims = [o for o in structure.objectives if o.penalised_side is not Side.OVER]
+    wanted = (*structure.objectives, *(c.objective for c in structure.constraints if c.objective))
+    aims = [o for o in wanted if o.penalised_side is not Side.OVER and o.quantity.is_dose]
     uniform = [o.dose_gy for o in aims if o.kind is ObjectiveKind.SQUARED_DEVIATION]
-    floors = [c.dose_gy or c.lower for c in structure.constraints if c.lower > 0]
+    floors = [c.dose_gy or c.lower for c in structure.constraints if c.lower > 0 and c.quantity.is_dose]
     return structure.prescribed_gy or max(uniform or [o.dose_gy for o in aims] + floors, default=0.0)

@@ -52,16 +52,18 @@ def ceilings_of(case: Case) -> Ceilings | None:
         for s, voxels in zip(case.structures, case.whole_voxels, strict=True)
         if s.is_optimised and s.kind is not StructureKind.IGNORED
     ]
-    allowed += [(goal.voxels, goal.dose_gy * (1 if goal.side > 0 else HEADROOM)) for goal in placed_goals(case)]
+    allowed += [(goal.voxels, goal.dose_gy * (1 if goal.side > 0 else HEADROOM)) for goal in placed_goals(case) if goal.ranked.quantity.is_dose]
     usual_gy = HEADROOM * case.prescription[1] if case.prescription else max((gy for _, gy in allowed), default=0.0)
     return Ceilings(usual_gy, tuple(pair for pair in allowed if pair[1] > usual_gy)) if usual_gy else None
 
 
 def _of_objective(objective: Objective) -> float:
-    return objective.dose_gy * (1 if objective.penalised_side is Side.OVER else HEADROOM)
+    return objective.quantity.is_dose * objective.dose_gy * (1 if objective.penalised_side is Side.OVER else HEADROOM)
 
 
 def _of_constraint(constraint: Constraint) -> float:
+    if constraint.objective or not constraint.quantity.is_dose:
+        return _of_objective(constraint.objective) if constraint.objective else 0.0
     if constraint.kind is ConstraintKind.DVH:
         return constraint.dose_gy * (HEADROOM if constraint.lower else 1)
     return max(HEADROOM * constraint.lower, constraint.upper if constraint.upper < math.inf else 0)

@@ -1,14 +1,14 @@
-"""matRad's four hard dose constraints."""
+"""matRad's hard dose constraints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.objective import Robustness, equivalent_uniform_dose, require_exponent, require_range
+from mmu_bridge.model.objective import Objective, Quantity, Robustness, equivalent_uniform_dose, require_exponent, require_range
 
 
 class ConstraintKind(StrEnum):
@@ -16,6 +16,7 @@ class ConstraintKind(StrEnum):
     MEAN_DOSE = "MinMaxMeanDose"
     EUD = "MinMaxEUD"
     DVH = "MinMaxDVH"
+    OBJECTIVE = "DoseConstraintFromObjective"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,9 @@ class Constraint:
     exponent: float = 5.0
     robustness: Robustness = Robustness.NONE
     goal: str = ""
+    quantity: Quantity = Quantity.DOSE
+    objective: Objective | None = None
+    """For DoseConstraintFromObjective: `upper` bounds its value without the penalty."""
 
     def __post_init__(self) -> None:
         require_range("lower bound", self.lower, 0, 100 if self.kind is ConstraintKind.DVH else math.inf)
@@ -48,6 +52,9 @@ class Constraint:
                 figure = float(dose.mean())
             case ConstraintKind.EUD:
                 figure = equivalent_uniform_dose(dose, self.exponent)
+            case ConstraintKind.OBJECTIVE:
+                assert self.objective is not None
+                figure = replace(self.objective, penalty=1).value(dose)
             case ConstraintKind.DVH:
                 figure = 100 * int(np.count_nonzero(dose >= self.dose_gy)) / dose.size
         return figure, figure

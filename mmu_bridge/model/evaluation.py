@@ -1,16 +1,19 @@
 """matRad's objective function and the constraints, in float64 on the full matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
-from mmu_bridge.model.constraint import Constraint
+from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.objective import Objective, Robustness
+from mmu_bridge.model.objective import Objective, Quantity, Robustness
+from mmu_bridge.model.parts import Part, part_of
+from mmu_bridge.model.quantities import dose_of
 from mmu_bridge.model.protocol import GoalResult, judge, placed_goals, wishes
 from mmu_bridge.model.structure import Structure, StructureKind
 
@@ -64,10 +67,15 @@ def takes_minimum(structure: Structure, robustness: Robustness) -> bool:
 
 
 def probabilities(case: Case) -> Floats:
+    """Of the scenarios of all CT phases."""
+    return np.concatenate([_probabilities(phase, len(case.phases)) for phase in case.phases])
+
+
+def _probabilities(case: Case, phase_count: int) -> Floats:
     if case.scenario_probabilities is not None:
         return case.scenario_probabilities
     if len(case.scenarios) == 1:
-        return np.ones(1)
+        return np.full(1, 1 / phase_count)
     raise InputError(
         f"{case.name}: STOCH objectives need the probability of each of the {len(case.scenarios)} scenarios, "
         "and pln.multScen does not tell them. Give scenario_probabilities in the objectives file, or set "
@@ -87,10 +95,18 @@ def scenarios_needed(case: Case) -> int:
     return len(case.scenarios) if asks_for_robustness(case) else 1
 
 
-def evaluate_doses(case: Case, doses: Sequence[Floats]) -> Evaluation:
-    """Evaluate the dose of each scenario."""
+def evaluate_weights(case: Case, weights: Floats, doses: Sequence[Floats]) -> Evaluation:
+    """`doses` are those of the first phase's scenarios that are needed, which a plan knows anyway."""
+
+    @cache
+    def values(quantity: Quantity, phase: int) -> Sequence[Floats]:
+        if (quantity, phase) == (Quantity.DOSE, 0):
+            return doses
+        own = case.phases[phase]
+        return [own.formula(quantity).of(weights, scenario) for scenario in range(scenarios_needed(own))]
+
     with suppress(OverflowError), np.errstate(over="ignore", invalid="ignore"):
-        if np.isfinite((evaluation := _evaluate(case, doses)).objective):
+        if np.isfinite((evaluation := _evaluate(case, values)).objective):
             return evaluation
     raise InputError(
         f"{case.name}: the objective overflows; look for a weight, penalty or dose that is off by many orders of "
@@ -98,22 +114,29 @@ def evaluate_doses(case: Case, doses: Sequence[Floats]) -> Evaluation:
     )
 
 
-def _evaluate(case: Case, doses: Sequence[Floats]) -> Evaluation:
+def _evaluate(case: Case, values_of: Callable[[Quantity, int], Sequence[Floats]]) -> Evaluation:
+    def local(part: Part, phase: int) -> Floats:
+        return np.array([values[part.voxels[phase]] for values in values_of(part.quantity, phase)])
+
     terms: list[tuple[int, Objective, Floats]] = []
     constraints: list[ConstraintResult] = []
-    for index, structure, voxels in case.optimised:
-        local = np.array([dose[voxels] for dose in doses])
+    for index, structure, _ in case.optimised:
         for objective in structure.objectives:
-            seen = seen_doses(structure, objective.robustness, local)
-            terms.append((index, objective, np.array([objective.value(dose) for dose in (local[0], *seen)])))
-        constraints += [
-            _check(index, constraint, seen_doses(structure, constraint.robustness, local)[0])
-            for constraint in structure.constraints
-        ]
+            part = part_of(case, index, objective)
+            phases = [local(part, phase) for phase in range(len(case.phases))]
+            seen = [dose for own in phases for dose in seen_doses(structure, objective.robustness, own)]
+            terms.append((index, objective, np.array(list(map(part.structure.objectives[0].value, (phases[0][0], *seen))))))
+        for constraint in structure.constraints:
+            part = part_of(case, index, constraint)
+            own = seen_doses(structure, constraint.robustness, local(part, 0))[0]
+            result = _check(index, part.structure.constraints[0], own)
+            if part.quantity in (Quantity.EFFECT, Quantity.BED) and not constraint.objective:
+                result = _in_gy(result, constraint, part)
+            constraints.append(replace(result, constraint=constraint))
     total, values = combine(case, [(objective.robustness, values[1:]) for _, objective, values in terms])
     results = (TermResult(i, o, float(own[0]), value) for (i, o, own), value in zip(terms, values, strict=True))
-    total += sum(wish.value(doses[0][voxels]) for structure, voxels in wishes(case) for wish in structure.objectives)
-    goals = tuple(judge(goal, doses) for goal in placed_goals(case))
+    total += sum(wish.value(local(part, 0)[0]) for part in wishes(case) for wish in part.structure.objectives)
+    goals = tuple(judge(goal, values_of(goal.ranked.quantity, 0)) for goal in placed_goals(case))
     return Evaluation(total, tuple(results), tuple(constraints), goals)
 
 
@@ -126,9 +149,8 @@ def combine(case: Case, terms: Sequence[tuple[Robustness, Floats]]) -> tuple[flo
         if robustness is Robustness.COWC:
             parts.append(float(values[composite.argmax()]))
         else:
-            parts.append(
-                float(probabilities(case) @ values) if robustness is Robustness.STOCH else smooth_maximum(values)
-            )
+            shares = probabilities(case) if robustness is Robustness.STOCH else np.ones(values.size)
+            parts.append(smooth_maximum(values) if robustness is Robustness.OWC else float(shares @ values))
             total += parts[-1]
     return total, parts
 
@@ -141,9 +163,20 @@ def seen_doses(structure: Structure, robustness: Robustness, local: Floats) -> F
     return local[:1] if robustness is Robustness.NONE else local
 
 
+def _in_gy(result: ConstraintResult, constraint: Constraint, part: Part) -> ConstraintResult:
+    """With the doses that give such an effect or BED in the structure's own tissue."""
+    if constraint.kind is ConstraintKind.DVH:
+        return result
+    low, high = (dose_of(part.quantity, figure, part.structure.tissue) for figure in result.achieved)
+    return replace(result, achieved=(low, high), miss=max(constraint.lower - low, high - constraint.upper, 0.0))
+
+
 def _check(index: int, constraint: Constraint, dose: Floats) -> ConstraintResult:
     low, high = constraint.achieved(dose)
     miss = max(constraint.lower - low, high - constraint.upper, 0.0)
+    if constraint.objective:  # whose root is a distance between doses
+        room = CONSTRAINT_TOLERANCE * constraint.objective.dose_gy + _NEGLIGIBLE_GY
+        return ConstraintResult(index, constraint, (low, high), miss, high**0.5 <= constraint.upper**0.5 + room)
     # Every bounded figure rises with the dose, so each bound has one direction to try.
     lower_met = constraint.achieved(dose * (1 + CONSTRAINT_TOLERANCE) + _NEGLIGIBLE_GY)[0] >= constraint.lower
     upper_met = constraint.achieved(dose * (1 - CONSTRAINT_TOLERANCE) - _NEGLIGIBLE_GY)[1] <= constraint.upper

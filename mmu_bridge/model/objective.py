@@ -31,6 +31,20 @@ class Robustness(StrEnum):
     VWWC_INV = "VWWC_INV"
 
 
+class Quantity(StrEnum):
+    DOSE = "dose"
+    """Physical, or weighted by the case's constant or variable RBE."""
+    EFFECT = "effect"
+    BED = "BED"
+    LET_DOSE = "LETxDose"
+    DIRTY_DOSE = "dirtyDose"
+
+    @property
+    def is_dose(self) -> bool:
+        """Whether a goal on it says how much dose a voxel should get."""
+        return self not in (Quantity.LET_DOSE, Quantity.DIRTY_DOSE)
+
+
 class Side(StrEnum):
     """Which side of its dose a term penalises. For MeanDose and EUD, matRad knows only BOTH."""
 
@@ -99,6 +113,8 @@ class Objective:
     robustness: Robustness = Robustness.NONE
     goal: str = ""
     """The clinical spelling that this term was made from, such as 'D95% >= 60 Gy'."""
+    quantity: Quantity = Quantity.DOSE
+    """DOSE stands for the one that the case optimises."""
 
     def __post_init__(self) -> None:
         require_range("dose", self.dose_gy)

@@ -10,7 +10,7 @@ from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.ceilings import ceilings_of
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.evaluation import Evaluation, evaluate_doses, scenarios_needed
+from mmu_bridge.model.evaluation import Evaluation, evaluate_weights, scenarios_needed
 from mmu_bridge.model.fields import Field, arrange_fields
 from mmu_bridge.model.limits import Limits
 from mmu_bridge.model.schedule import Schedule, schedule_of
@@ -58,7 +58,7 @@ class Plan:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        return evaluate_doses(self.case, self.scenario_doses if scenarios_needed(self.case) > 1 else [self.dose])
+        return evaluate_weights(self.case, self.weights, self.scenario_doses if scenarios_needed(self.case) > 1 else [self.dose])
 
     @cached_property
     def hot_voxels(self) -> Ints:

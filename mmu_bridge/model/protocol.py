@@ -10,10 +10,8 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case, prescribed_dose_gy
 from mmu_bridge.model.goals import Goal, RankedGoal
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness, equivalent_uniform_dose
+from mmu_bridge.model.parts import Part
 from mmu_bridge.model.structure import Structure, StructureKind
-
-Part = tuple[Structure, Ints]
-"""Objectives or constraints, and the dose voxels that they count in."""
 
 # The wishes' penalties. The two on mean doses are per Gy of the prescription, so that no unit matters.
 _EVEN, _CONFORMAL, _LESS_DOSE, _SPARED_ORGAN = 1000.0, 15.0, 3.0, 2.0
@@ -126,7 +124,7 @@ def wishes(case: Case) -> list[Part]:
         return []
 
     def part(structure: Structure, voxels: Ints, *objectives: Objective) -> Part:
-        return replace(structure, objectives=objectives, constraints=()), voxels
+        return Part(replace(structure, objectives=objectives, constraints=()), (voxels,))
 
     parts = []
     for structure, voxels, dose_gy in targets:
@@ -146,4 +144,4 @@ def wishes(case: Case) -> list[Part]:
             Objective(ObjectiveKind.MEAN_DOSE, 0, _LESS_DOSE * top_gy * size),
         )
     )
-    return [(structure, voxels) for structure, voxels in parts if voxels.size]
+    return [part for part in parts if part.voxels[0].size]

@@ -40,6 +40,10 @@ class Structure:
     """By a protocol, per fraction."""
     goals: tuple[RankedGoal, ...] = ()
     """A protocol's. Like its prescription, they take no voxels from other structures, and lose none."""
+    tissue: tuple[float, float] = (0.1, 0.05)
+    """The photon alpha and beta."""
+    later_voxels: tuple[Ints, ...] = field(default=(), repr=False)
+    """In the case's later CT phases; without them it stays where it is."""
 
     def __post_init__(self) -> None:
         voxels = freeze(self, "voxels", np.int64)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
-from mmu_bridge.model.objective import DVH_KINDS, Objective, ObjectiveKind, Robustness
+from mmu_bridge.model.objective import DVH_KINDS, Objective, ObjectiveKind, Quantity, Robustness
 
 
 def describe_objective(objective: Objective, fractions: int) -> str:
@@ -13,10 +13,13 @@ def describe_objective(objective: Objective, fractions: int) -> str:
         text += f" at {objective.volume_percent:.4g}%"
     elif objective.kind is ObjectiveKind.EUD:
         text += f", exponent {objective.exponent:g}"
-    return _with_robustness(objective.goal or text, objective.robustness)
+    return _with_robustness(_with_quantity(objective.goal or text, objective.quantity), objective.robustness)
 
 
 def describe_constraint(constraint: Constraint, fractions: int) -> str:
+    if constraint.objective:
+        text = f"{describe_objective(constraint.objective, fractions)}, at most {constraint.upper:.4g}"
+        return _with_robustness(text, constraint.robustness)
     figure, scale, unit, no_limit = {
         ConstraintKind.DOSE: ("D", fractions, " Gy", math.inf),
         ConstraintKind.MEAN_DOSE: ("Dmean", fractions, " Gy", math.inf),
@@ -28,12 +31,16 @@ def describe_constraint(constraint: Constraint, fractions: int) -> str:
         text = f"{figure} >= {lower}"
     else:
         text = f"{lower} <= {figure} <= {upper}" if constraint.lower else f"{figure} <= {upper}"
-    return _with_robustness(constraint.goal or text, constraint.robustness)
+    return _with_robustness(_with_quantity(constraint.goal or text, constraint.quantity), constraint.robustness)
 
 
 def describe_span(ends: Iterable[float] | None, form: str = ".5g") -> str:
     """One number where both ends read alike."""
     return " to ".join(dict.fromkeys(format(end, form) for end in ends or ())) or "none"
+
+
+def _with_quantity(text: str, quantity: Quantity) -> str:
+    return text if quantity is Quantity.DOSE else f"{quantity}: {text}"
 
 
 def _with_robustness(text: str, robustness: Robustness) -> str:

@@ -13,11 +13,16 @@ from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.evaluation import combine, probabilities, takes_minimum
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
-from mmu_bridge.model.protocol import Part, PlacedGoal, placed_goals, wishes
+from mmu_bridge.model.protocol import PlacedGoal, placed_goals, wishes
 from mmu_bridge.solve.kernels.lanes import aligned_zeros
 from mmu_bridge.solve.kernels.surrogate import Surrogate
 from mmu_bridge.solve.kernels.tiles import Singles, Tiles
 from mmu_bridge.solve.terms.figures import Figure, FigureTerm
+from mmu_bridge.model.objective import Quantity
+from mmu_bridge.model.parts import Part, parts_of
+from mmu_bridge.model.quantities import level_of
+from mmu_bridge.solve.terms.building import Builder, Limit, Term, part_for
+from mmu_bridge.solve.terms.values import CurvedValues
 from mmu_bridge.solve.terms.guard import Guard
 from mmu_bridge.solve.terms.hard_limits import FigureLimit, VoxelLimit
 from mmu_bridge.solve.terms.ranked_goals import RankedLimit
@@ -26,24 +31,13 @@ from mmu_bridge.solve.terms.views import View
 from mmu_bridge.solve.terms.voxel_terms import VoxelTerm
 from mmu_bridge.solve.terms.worst_case import ScenarioShares
 
+_START_STEPS = 8
 _PRECEDENCE = 100.0
 """A miss counts this many times less with each rank."""
 
 
 def _penalty(parts: list[Part]) -> float:
-    return sum(objective.penalty for structure, _ in parts for objective in structure.objectives)
-
-
-def _as_part(goal: PlacedGoal) -> Part:
-    """With constraints of its kind, by which its rows are laid out: one for each dose that it must hold in."""
-    structure, robustness = goal.case.structures[goal.structure], Robustness.NONE
-    if goal.ranked.robustness is not Robustness.NONE:
-        is_usual_side = takes_minimum(structure, Robustness.VWWC) == (goal.side < 0)
-        robustness = Robustness.VWWC if is_usual_side else Robustness.VWWC_INV
-    kind = {"mean": ConstraintKind.MEAN_DOSE, "eud": ConstraintKind.EUD}.get(goal.spelled.figure, ConstraintKind.DOSE)
-    constraint = Constraint(kind, float(goal.side < 0), exponent=goal.spelled.exponent, robustness=robustness)
-    copies = len(goal.case.scenarios) if goal.ranked.robustness is Robustness.OWC else 1
-    return replace(structure, objectives=(), constraints=(constraint,) * copies), goal.voxels
+    return sum(objective.penalty for part in parts for objective in part.structure.objectives)
 
 
 class Merit(NamedTuple):
@@ -58,37 +52,42 @@ class Merit(NamedTuple):
 class Problem:
     def __init__(self, case: Case, *, guarded: bool = False) -> None:
         assert case.prescription is not None
-        target, self.reference_gy = case.prescription
+        target, prescription_gy = case.structures[case.prescription[0]], case.prescription[1]
         self.case = case
-        parts = [(structure, voxels) for _, structure, voxels in case.optimised] + wishes(case)
-        ranked = placed_goals(case)
-        self.matrix, regions, row_of_voxel = build_rows(
-            case, parts + [_as_part(goal) for goal in ranked], everywhere=guarded or case.has_protocol
+        self._main = Quantity.DOSE if case.has_protocol else case.biology.optimised
+        self.reference_gy = float(level_of(self._main, prescription_gy, target.tissue))
+        """The prescription, in the terms of the quantity that the target's goals are about."""
+        parts, ranked = parts_of(case) + wishes(case), placed_goals(case)
+        self._rows, regions, row_of_voxel = build_rows(
+            case, parts + [part_for(goal) for goal in ranked], self._main, everywhere=guarded or case.has_protocol
         )
-        self._regions = regions[: len(parts)]
-        own = [(s, voxels) for s, voxels in parts if s.name == case.structures[target].name]
-        self._target_count = (own[0][1] if own else case.whole_voxels[target]).size
+        self.matrix = self._rows.matrix
+        main = [part for part in parts if part.quantity is self._main]
+        self._targets = [own[0] for part, own in zip(parts, regions, strict=False) if part in main and prescribed_dose_gy(part.structure)]
+        own = [part for part in main if part.structure.name == target.name]
+        self._target_count = (own[0].voxels[0] if own else case.whole_voxels[case.prescription[0]]).size
         self._target_penalty = _penalty(own) or _penalty(parts) or 1.0
         self.target_voxel_weight = self._target_penalty / self._target_count
         self._heaviest_wish = self.target_voxel_weight + sum(
-            o.penalty / voxels.size
-            for s, voxels in parts
-            for o in s.objectives
+            o.penalty / part.voxels[0].size
+            for part in main
+            for o in part.structure.objectives
             if o.penalised_side.sign <= 0 < o.dose_gy
         )
         self.surrogate = Surrogate(self.matrix.tile_count, self.matrix.figure_tiles)
-        self.terms: list[VoxelTerm | FigureTerm] = []
-        self.limits: list[VoxelLimit | FigureLimit] = []
+        build = Builder(self.matrix, self._target_penalty, self.target_voxel_weight, self.reference_gy)
+        self.terms: list[Term] = []
+        self.limits: list[Limit] = []
+        for part, phases in zip(parts, regions, strict=False):
+            self.terms += [build.term(objective, phases) for objective in part.structure.objectives]
+            self.limits += [build.limit(constraint, phases[0]) for constraint in part.structure.constraints]
+        self.goals = [build.ranked(goal, region) for goal, (region,) in zip(ranked, regions[len(parts) :], strict=True)]
         self.most_stiffening = 1.0
         """How many times their first weight the constraints' penalties may grow to."""
         self.spot_gradient = np.zeros(case.spots.count)
         """Of what depends on the weights themselves, and not on the dose."""
-        self._figure_rows = itertools.count()
-        for region in self._regions:
-            self._add_goals(region)
-        self.goals = [self._ranked(*pair) for pair in zip(ranked, regions[len(parts) :], strict=True)]
         self._precedence = _PRECEDENCE ** -(1.0 + np.unique([goal.rank for goal in self.goals], return_inverse=True)[1])
-        scenario_count = len(self._regions[0].rows)
+        scenario_count = sum(len(phase.scenarios) for phase in case.phases)
         self._composite = ScenarioShares(scenario_count)
         self._own_shares = [ScenarioShares(scenario_count) for _ in self.terms]
         self.guard = self._guard(row_of_voxel) if guarded else None
@@ -97,42 +96,17 @@ class Problem:
         ceilings = ceilings_of(self.case)
         assert ceilings is not None
         voxels = np.flatnonzero(row_of_voxel >= 0)
+        levels = self.case.formula(self._main).level(ceilings.at(voxels), voxels)
+        rows = row_of_voxel[voxels[levels > 0]].astype(np.int64)
         scale = self._target_penalty * self.reference_gy**2, self._target_count * self.reference_gy
-        guard = Guard(
-            self.matrix, row_of_voxel[voxels].astype(np.int64), ceilings.at(voxels), self.target_voxel_weight, scale
-        )
-        targets = [region.structure for region in self._regions if prescribed_dose_gy(region.structure)]
+        if isinstance(self._rows, CurvedValues):  # the guard needs the slopes at a dose like the plan's
+            self._rows.of(self.uniform_start())
+            self._rows.linearise()
+        guard = Guard(self.matrix, rows, levels[levels > 0], self.target_voxel_weight, scale)
+        targets = [region.structure for region in self._targets]
         even = {s.name for s in targets for o in s.objectives if o.kind is ObjectiveKind.SQUARED_DEVIATION}
         guard.is_flat = any(structure.name not in even for structure in targets)
         return guard
-
-    def _add_goals(self, region: Region) -> None:
-        for objective in region.structure.objectives:
-            view = View(region, objective.robustness)
-            figure = self._figure(objective, view)
-            self.terms.append(FigureTerm(objective, figure) if figure else VoxelTerm(objective, view))
-        self.limits += [self._limit(constraint, region) for constraint in region.structure.constraints]
-
-    def _ranked(self, goal: PlacedGoal, region: Region) -> RankedLimit:
-        constraint, *others = region.structure.constraints
-        views = [View(region, constraint.robustness)]
-        if others:
-            views = [View(replace(region, rows=rows[None]), Robustness.NONE) for rows in region.rows]
-        weight = self.target_voxel_weight if goal.is_voxel_wise else self._target_penalty
-        return RankedLimit(goal, [(view, self._figure(constraint, view)) for view in views], weight, self.reference_gy)
-
-    def _limit(self, constraint: Constraint, region: Region) -> VoxelLimit | FigureLimit:
-        """A constraint starts as strong as the target's objectives, whatever the scale of penalties."""
-        view = View(region, constraint.robustness)
-        if figure := self._figure(constraint, view):
-            return FigureLimit(constraint, figure, self._target_penalty, self.reference_gy)
-        return VoxelLimit(constraint, view, self.target_voxel_weight, self.reference_gy)
-
-    def _figure(self, goal: Objective | Constraint, view: View) -> Figure | None:
-        if goal.kind not in FIGURE_KINDS:
-            return None
-        exponent = goal.exponent if goal.kind in (ObjectiveKind.EUD, ConstraintKind.EUD) else 1
-        return Figure(exponent, view, self.matrix, self._figure_rows)
 
     def advance(self, progress: float) -> None:
         if self.guard:
@@ -142,13 +116,15 @@ class Problem:
         """Equal weights on the spots that reach a target, such that the targets get their doses on average."""
         in_target = aligned_zeros(self.surrogate.dose.shape, np.float32)
         wanted = in_target.copy()
-        for region in self._regions:
-            if dose_gy := prescribed_dose_gy(region.structure):
-                in_target[region.rows[0]], wanted[region.rows[0]] = 1, dose_gy
+        for region in self._targets:
+            in_target[region.rows[0]], wanted[region.rows[0]] = 1, prescribed_dose_gy(region.structure)
         target_dose = self.matrix.transposed(in_target)
         if not target_dose.any():
             raise InputError(f"{self.case.name}: no spot reaches a target; check that dij and cst belong together")
-        return np.where(target_dose > 0, wanted.sum(dtype=np.float64) / target_dose.sum(), 0)
+        start = np.where(target_dose > 0, wanted.sum(dtype=np.float64) / target_dose.sum(), 0)
+        for _ in range(_START_STEPS if isinstance(self._rows, CurvedValues) else 0):
+            start *= float(wanted.sum() / (self._rows.of(start) @ in_target)) ** 0.7
+        return start
 
     def require_finite(self, values: Floats | Singles) -> None:
         if not np.isfinite(values).all():
@@ -159,12 +135,12 @@ class Problem:
 
     def observe(self, weights: Floats) -> Merit:
         """Judge some weights, and make them the point that `build_surrogate` starts from."""
-        self._dose: Singles = self.matrix.dose(weights)
+        self._dose: Singles = self._rows.of(weights)
         self.require_finite(self._dose)
-        self._values = [(term.objective.robustness, term.observe(self._dose)) for term in self.terms]
+        self._values = [(term.robustness, term.observe(self._dose)) for term in self.terms]
         for limit in self.limits:
             limit.observe(self._dose)
-        violation = sum(side.squared_excess_gy for limit in self.limits for side in limit.sides)
+        violation = sum(limit.violation for limit in self.limits)
         objective = combine(self.case, self._values)[0]
         others = [goal.observe(self._dose) for goal in self.goals]
         others = [(missed * float(share), cost) for (missed, cost), share in zip(others, self._precedence, strict=True)]
@@ -173,6 +149,7 @@ class Problem:
 
     def build_surrogate(self) -> None:
         """Each call also moves the multipliers of constraints and worst cases one step."""
+        self._rows.linearise()
         self.surrogate.reset(self._dose)
         composite = [values for robustness, values in self._values if robustness is Robustness.COWC]
         composite_shares = self._composite.follow(np.sum(composite, axis=0)) if composite else np.ones(1)
@@ -185,7 +162,7 @@ class Problem:
                 case Robustness.OWC:
                     term.add_to(self.surrogate, own.follow(values))
                 case _:
-                    term.add_to(self.surrogate, np.ones(1))
+                    term.add_to(self.surrogate, np.ones(values.size))
         for limit in self.limits:
             limit.add_to(self.surrogate, self.most_stiffening)
         for goal in self.goals:

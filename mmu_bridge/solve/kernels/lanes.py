@@ -66,6 +66,15 @@ def _store(_: Any, array: Any, index: Any, values: Any) -> Any:
     return (types.void(array, index, values), generate) if is_supported else None
 
 
+def _store_counts(_: Any, array: Any, index: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, vector = _address(context, builder, signature, arguments)
+        builder.store(builder.trunc(builder.fptosi(arguments[2], _INDICES), vector), address, align=2)
+
+    is_supported = array.layout == "C" and array.dtype == types.uint16
+    return (types.void(array, index, values), generate) if is_supported else None
+
+
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
@@ -120,6 +129,8 @@ def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> N
 
 load = intrinsic(_load)
 store = intrinsic(_store)
+store_counts = intrinsic(_store_counts)
+"""Cut to whole numbers, which must fit."""
 prefetch = intrinsic(_prefetch)
 """A hint that a vector will soon be read. It is harmless past the end of the array."""
 spread = intrinsic(_spread)

@@ -7,7 +7,7 @@ of the memory of the original. Rounding moves an entry by at most 8e-6 of the sp
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,19 @@ Counts = NDArray[np.uint16]
 FULL_COUNT = 65535
 
 
-@dataclass(frozen=True, eq=False)
+class Source(NamedTuple):
+    """A matrix with its voxels' rows, and what `count_blocks` found."""
+
+    influence: Influence
+    row_of_voxel: Tiles
+    blocks: Ints
+    peaks: Floats
+    gain: float = 1.0
+    is_main: bool = True
+    """Whether it counts toward `peak_gy`."""
+
+
+@dataclass(eq=False)
 class TileMatrix:
     """The first `figure_tiles` tiles, and as many blocks at the head of each column, hold `set_figure`'s rows."""
 
@@ -34,6 +46,18 @@ class TileMatrix:
     """The dose per fraction of one count at weight 1, for each spot."""
     tile_count: int
     figure_tiles: int
+    peak_share: Floats
+    revision: int = 0
+    """Counts the times that its entries were replaced."""
+
+    @classmethod
+    def blank(cls, blocks: Ints, unit_gy: Floats, peak_share: Floats, tile_count: int, figure_tiles: int) -> Self:
+        starts = np.concatenate([[0], np.cumsum(figure_tiles + blocks)])
+        tiles = np.empty(starts[-1], np.int32)
+        for tile in range(figure_tiles):
+            tiles[starts[:-1] + tile] = tile
+        counts = aligned_zeros((int(starts[-1]), WIDTH), np.uint16)
+        return cls(starts, tiles, counts, unit_gy, tile_count, figure_tiles, peak_share)
 
     @property
     def arrays(self) -> tuple[Ints, Tiles, Counts, Floats]:
@@ -41,7 +65,7 @@ class TileMatrix:
 
     @property
     def peak_gy(self) -> Floats:
-        return self.unit_gy * FULL_COUNT
+        return self.unit_gy * FULL_COUNT * self.peak_share
 
     def dose(self, weights: Floats) -> Singles:
         """The dose of every row."""
@@ -100,26 +124,24 @@ def count_blocks(influence: Influence, row_of_voxel: Tiles, tile_count: int) -> 
     return blocks, peaks, np.logical_or.reduce(in_parallel(reached_by, parts(blocks.size)))
 
 
-def build_tile_matrix(
-    scenarios: Sequence[tuple[Influence, Tiles, Ints]], peaks: Floats, rbe: float, tile_count: int, figure_tiles: int
-) -> TileMatrix:
-    """Stack the scenarios, each given with its voxels' rows and its spots' numbers of blocks."""
-    starts = np.concatenate([[0], np.cumsum(figure_tiles + sum(blocks for _, _, blocks in scenarios))])
-    tiles = np.empty(starts[-1], np.int32)
-    counts = aligned_zeros((int(starts[-1]), WIDTH), np.uint16)
+def build_tile_matrix(sources: Sequence[Source], tile_count: int, figure_tiles: int) -> TileMatrix:
+    gain = sources[0].gain
+    peaks = np.maximum.reduce([source.peaks * (source.gain / gain) for source in sources])
+    main = np.maximum.reduce([source.peaks * (source.gain / gain) for source in sources if source.is_main])
     unit = np.where(peaks > 0, peaks, peaks.max() or 1.0) / FULL_COUNT
-    for tile in range(figure_tiles):
-        tiles[starts[:-1] + tile] = tile
+    share = np.divide(main, peaks, out=np.ones_like(main), where=main > 0)
+    matrix = TileMatrix.blank(np.sum([s.blocks for s in sources], axis=0), unit * gain, share, tile_count, figure_tiles)
 
     def fill(part: slice) -> None:
-        heads, block_of_tile = starts[:-1] + figure_tiles, np.full(tile_count, -1)
-        for influence, row_of_voxel, blocks in scenarios:
-            arrays = influence.starts, influence.voxels, influence.values, row_of_voxel
-            _fill_blocks(*arrays, part.start, part.stop, block_of_tile, heads, unit, tiles, counts.reshape(-1))
-            heads = heads + blocks
+        heads, block_of_tile = matrix.starts[:-1] + figure_tiles, np.full(tile_count, -1)
+        for source in sources:
+            arrays = source.influence.starts, source.influence.voxels, source.influence.values, source.row_of_voxel
+            into = heads, unit * (gain / source.gain), matrix.tiles, matrix.counts.reshape(-1)
+            _fill_blocks(*arrays, part.start, part.stop, block_of_tile, *into)
+            heads = heads + source.blocks
 
     in_parallel(fill, parts(peaks.size))
-    return TileMatrix(starts, tiles, counts, unit * rbe, tile_count, figure_tiles)
+    return matrix
 
 
 @kernel

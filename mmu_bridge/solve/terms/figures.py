@@ -30,6 +30,7 @@ class Figure:
         self._exponent, self._view, self._matrix = exponent, view, matrix
         self._rows = [next(free_rows) for _ in range(1 if view.worst_side else len(view.rows))]
         self._gains = [0.0] * len(self._rows)
+        self._revisions = [-1] * len(self._rows)
         self._bends = [0.0] * len(self._rows)
         self._selection = np.full(view.rows.shape, 1 / len(view.rows) if view.worst_side else 1.0)
 
@@ -48,7 +49,8 @@ class Figure:
         value, exponent = self.values[index], self._exponent
         own = slice(None) if self._view.worst_side else slice(index, index + 1)
         rows, selection = self._view.rows[own].reshape(-1), self._selection[own]
-        if exponent != 1 or self._view.worst_side or not self._gains[index]:
+        if exponent != 1 or self._view.worst_side or self._revisions[index] != self._matrix.revision:
+            self._revisions[index] = self._matrix.revision
             relative = self._seen[index] / value if value > 0 else np.ones_like(self._seen[index])
             relative = np.maximum(relative, _COLDEST_SHARE if exponent < 2 else 0)
             per_row = aligned_zeros(surrogate.dose.shape, np.float32)

@@ -58,7 +58,15 @@ def _sides(lower_gy: float, upper_gy: float, weight: float, reference_gy: float)
     return [_Side(side, limit, room, weight, reference_gy) for side, limit in limits]
 
 
-class VoxelLimit:
+class _Limit:
+    sides: list[_Side]
+
+    @property
+    def violation(self) -> float:
+        return sum(side.squared_excess_gy for side in self.sides)
+
+
+class VoxelLimit(_Limit):
     """MinMaxDose bounds every voxel. MinMaxDVH bounds as many as it must, choosing those that are easiest."""
 
     def __init__(self, constraint: Constraint, view: View, weight: float, reference_gy: float) -> None:
@@ -95,7 +103,7 @@ class VoxelLimit:
             surrogate.add_square(self._view.rows[is_bound], side.weight, knees[is_bound], side.side)
 
 
-class FigureLimit:
+class FigureLimit(_Limit):
     """MinMaxMeanDose and MinMaxEUD."""
 
     _ALWAYS = np.ones(1, np.bool_)

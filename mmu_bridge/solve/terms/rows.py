@@ -7,13 +7,14 @@ import numpy as np
 from mmu_bridge.model.arrays import Bools, Ints
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
-from mmu_bridge.model.evaluation import scenarios_needed
 from mmu_bridge.model.grid import Grid
-from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
-from mmu_bridge.model.protocol import Part
+from mmu_bridge.model.objective import Objective, ObjectiveKind, Quantity, Robustness
+from mmu_bridge.model.parts import Part
+from mmu_bridge.model.quantities import LinearQuadratic
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.solve.kernels.lanes import WIDTH
-from mmu_bridge.solve.kernels.tiles import TileMatrix, Tiles, build_tile_matrix, count_blocks, dosed_voxels
+from mmu_bridge.solve.kernels.tiles import Tiles, count_blocks, dosed_voxels
+from mmu_bridge.solve.terms.values import Block, CurvedValues, LinearValues
 
 BY_SCENARIO = (Robustness.STOCH, Robustness.COWC, Robustness.OWC)
 FIGURE_KINDS = (ObjectiveKind.MEAN_DOSE, ObjectiveKind.EUD, ConstraintKind.MEAN_DOSE, ConstraintKind.EUD)
@@ -21,7 +22,7 @@ FIGURE_KINDS = (ObjectiveKind.MEAN_DOSE, ObjectiveKind.EUD, ConstraintKind.MEAN_
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """An optimised structure's rows."""
+    """A part's rows in one CT phase."""
 
     structure: Structure
     rows: Ints
@@ -29,57 +30,81 @@ class Region:
     voxel_count: int
 
 
-def build_rows(case: Case, parts: list[Part], *, everywhere: bool) -> tuple[TileMatrix, list[Region], Tiles]:
-    """A region for each part, and each voxel's nominal row or -1. `everywhere` gives one to all that get dose."""
-    scenario_count = scenarios_needed(case)
-    goals: list[tuple[Objective | Constraint, ...]] = [(*s.objectives, *s.constraints) for s, _ in parts]
-    members = [voxels for _, voxels in parts]
+def build_rows(
+    case: Case, parts: list[Part], main: Quantity, *, everywhere: bool
+) -> tuple[LinearValues, list[list[Region]], Tiles]:
+    """Each part's regions, and each voxel's nominal row in the main quantity or -1. `everywhere`: all that get dose."""
+    members = [list(part.voxels) for part in parts]
     rest = []
     if everywhere:
         is_dosed = dosed_voxels(case.scenarios[0])
         rest = [np.flatnonzero(is_dosed)]
-        for index, own in enumerate(goals):
-            if all(goal.robustness is Robustness.NONE and _ignores_undosed_voxels(goal) for goal in own):
-                members[index] = members[index][is_dosed[members[index]]]
-    position_of_voxel, position_count = _positions(case.dose_grid, sorted(members, key=len) + rest)
+        for part, own in zip(parts, members, strict=True):
+            if not _is_robust(part) and all(map(_ignores_undosed_voxels, part.goals)):
+                own[0] = own[0][is_dosed[own[0]]]
+    position_of_voxel, count = _positions(case.dose_grid, sorted((v for own in members for v in own), key=len) + rest)
 
-    robust_positions = np.full_like(position_of_voxel, -1) if scenario_count > 1 else position_of_voxel
-    is_kept = np.zeros(position_count // WIDTH, np.bool_)
-    for voxels, own in zip(members, goals, strict=True):
-        if any(goal.robustness is not Robustness.NONE for goal in own):
-            robust_positions[voxels] = position_of_voxel[voxels]
-        if not all(map(_ignores_undosed_voxels, own)):
-            is_kept[position_of_voxel[voxels] // WIDTH] = True
-    positions = [position_of_voxel] + [robust_positions] * (scenario_count - 1)
-    counted = [count_blocks(case.scenarios[s], positions[s], is_kept.size) for s in range(scenario_count)]
-    is_kept |= np.logical_or.reduce([reached for _, _, reached in counted])
-
-    figure_rows = sum(
-        scenario_count if goal.robustness in BY_SCENARIO else 1
-        for own in goals
-        for goal in own
-        if goal.kind in FIGURE_KINDS
-    )
-    figure_tiles = -(-figure_rows // WIDTH)
-    kept_rows = int(is_kept.sum()) * WIDTH
-    first_rows = figure_tiles * WIDTH + kept_rows * np.arange(scenario_count)
-    row_of_position = np.append(_compacted(is_kept), -1).astype(np.int32)
-    scenarios = [
-        (case.scenarios[s], (row_of_position + first * (row_of_position >= 0))[positions[s]], counted[s][0])
-        for s, first in enumerate(first_rows.astype(np.int32))
+    # The voxels of each block, by its phase, quantity and whether it is an error scenario.
+    positions = {(0, main, False): position_of_voxel}
+    is_kept = np.zeros(count // WIDTH, np.bool_)
+    for part, own in zip(parts, members, strict=True):
+        for phase, voxels in enumerate(own):
+            for is_error in (False, True)[: 1 + _is_robust(part)]:
+                if (key := (phase, part.quantity, is_error)) not in positions:
+                    positions[key] = np.full_like(position_of_voxel, -1)
+                positions[key][voxels] = position_of_voxel[voxels]
+            if not all(map(_ignores_undosed_voxels, part.goals)):
+                is_kept[position_of_voxel[voxels] // WIDTH] = True
+    keys = [
+        (key, scenario)
+        for key in positions
+        for scenario in (range(1, len(case.phases[key[0]].scenarios)) if key[2] else (0,))
     ]
-    peaks = np.maximum.reduce([peak for _, peak, _ in counted])
-    matrix = build_tile_matrix(scenarios, peaks, case.rbe, int(first_rows[-1] + kept_rows) // WIDTH, figure_tiles)
-    regions = []
-    for (structure, whole), voxels in zip(parts, members, strict=True):
-        own_positions = np.sort(position_of_voxel[voxels])
-        rows = row_of_position[own_positions[is_kept[own_positions // WIDTH]]]
-        regions.append(Region(structure, first_rows[:, None] + rows, whole.size))
-    return matrix, regions, scenarios[0][1]
+    formulas = {key: case.phases[key[0]].formula(key[1]) for key in positions}
+    counted = [
+        count_blocks(matrices[scenario], positions[key], is_kept.size)
+        for key, scenario in keys
+        for matrices in formulas[key].sources
+    ]
+    is_kept |= np.logical_or.reduce([reached for _, _, reached in counted])
+    row_of_position = np.append(_compacted(is_kept), -1).astype(np.int32)
+    rows_of = {key: row_of_position[own] for key, own in positions.items()}
+    blocks = [Block(formulas[key], scenario, rows_of[key], key[1] is main) for key, scenario in keys]
+
+    figure_tiles, length = -(-sum(_figure_rows(case, part) for part in parts) // WIDTH), int(is_kept.sum()) * WIDTH
+    kind = CurvedValues if any(isinstance(formula, LinearQuadratic) for formula in formulas.values()) else LinearValues
+    values = kind(blocks, [(blocks, peaks) for blocks, peaks, _ in counted], length, figure_tiles)
+    first_rows = figure_tiles * WIDTH + length * np.arange(len(keys))
+
+    def region(part: Part, phase: int, voxels: Ints) -> Region:
+        own = [key[:2] == (phase, part.quantity) and (_is_robust(part) or not key[2]) for key, _ in keys]
+        rows = row_of_position[np.sort(position_of_voxel[voxels])]
+        return Region(part.structure, first_rows[own][:, None] + rows[rows >= 0], part.voxels[phase].size)
+
+    regions = [[region(part, *pair) for pair in enumerate(own)] for part, own in zip(parts, members, strict=True)]
+    nominal = blocks[0].row_of_voxel
+    return values, regions, nominal + np.int32(first_rows[0]) * (nominal >= 0)
+
+
+def _is_robust(part: Part) -> bool:
+    return any(goal.robustness is not Robustness.NONE for goal in part.goals)
+
+
+def _figure_rows(case: Case, part: Part) -> int:
+    return sum(
+        len(phase.scenarios) if goal.robustness in BY_SCENARIO else 1
+        for goal in part.goals
+        if _bounded(goal).kind in FIGURE_KINDS
+        for phase in case.phases
+    )
+
+
+def _bounded(goal: Objective | Constraint) -> Objective | Constraint:
+    return goal.objective if isinstance(goal, Constraint) and goal.objective else goal
 
 
 def _ignores_undosed_voxels(goal: Objective | Constraint) -> bool:
-    if isinstance(goal, Constraint):
+    if isinstance(goal := _bounded(goal), Constraint):
         return goal.kind is ConstraintKind.MEAN_DOSE or (goal.kind is ConstraintKind.DOSE and goal.lower == 0)
     return goal.kind in (ObjectiveKind.SQUARED_OVERDOSING, ObjectiveKind.MAX_DVH, ObjectiveKind.MEAN_DOSE)
 

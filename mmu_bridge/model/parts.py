@@ -1,0 +1,41 @@
+"""A case's objectives and constraints, sorted by the values that they look at."""
+
+from dataclasses import dataclass, replace
+
+from mmu_bridge.model.arrays import Ints
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.constraint import Constraint
+from mmu_bridge.model.objective import Objective, Quantity
+from mmu_bridge.model.quantities import constraint_in, objective_in
+from mmu_bridge.model.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    structure: Structure
+    """With the objectives and constraints that are about this quantity, and their doses in its terms."""
+    voxels: tuple[Ints, ...]
+    """The dose voxels that they count in, for each CT phase."""
+    quantity: Quantity = Quantity.DOSE
+
+    @property
+    def goals(self) -> tuple[Objective | Constraint, ...]:
+        return *self.structure.objectives, *self.structure.constraints
+
+
+def part_of(case: Case, index: int, *goals: Objective | Constraint) -> Part:
+    """For some goals of a structure that share a quantity."""
+    structure, quantity = case.structures[index], case.quantity_of(goals[0])
+    objectives = tuple(objective_in(quantity, g, structure.tissue) for g in goals if isinstance(g, Objective))
+    constraints = tuple(constraint_in(quantity, g, structure.tissue) for g in goals if isinstance(g, Constraint))
+    voxels = tuple(phase.objective_voxels[index] for phase in case.phases)
+    return Part(replace(structure, objectives=objectives, constraints=constraints), voxels, quantity)
+
+
+def parts_of(case: Case) -> list[Part]:
+    parts = []
+    for index, structure, _ in case.optimised:
+        goals: tuple[Objective | Constraint, ...] = (*structure.objectives, *structure.constraints)
+        for quantity in dict.fromkeys(map(case.quantity_of, goals)):
+            parts.append(part_of(case, index, *(goal for goal in goals if case.quantity_of(goal) is quantity)))
+    return parts

@@ -1,0 +1,142 @@
+"""What a voxel's value is: each quantity as a formula on the products of one or two matrices with the weights."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.constraint import Constraint, ConstraintKind
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.influence import Influence
+from mmu_bridge.model.objective import Objective, Quantity
+
+Tissue = tuple[float | Floats, float | Floats]
+"""The photon alpha and beta, per Gy and per square Gy."""
+Matrices = tuple[Influence, ...]
+"""One for each scenario."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Biology:
+    """What a case has beside physical dose. All of it is absent from a plain one."""
+
+    optimised: Quantity = Quantity.DOSE
+    """What objectives and constraints are about, unless they say otherwise."""
+    model: str = ""
+    """The name of a variable RBE's."""
+    alpha: Matrices = ()
+    sqrt_beta: Matrices = ()
+    tissue: tuple[Floats, Floats] | None = None
+    """Of each dose voxel."""
+    let: Matrices = ()
+    """LET in keV/um times physical dose."""
+    dirty_kev_um: float = 2.0
+    _dirty: list[Influence] = field(default_factory=list, init=False)
+
+    def dirty(self, doses: Matrices) -> Matrices:
+        """The entries of the dose whose own LET is over the threshold."""
+        for dose, let in list(zip(doses, self.let, strict=True))[len(self._dirty) :]:
+            physical = dose.to_sparse()
+            self._dirty.append(Influence.from_sparse(physical.multiply(let.to_sparse() > self.dirty_kev_um * physical)))
+        return tuple(self._dirty)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """Linear as it stands: `gain` times the product with one matrix."""
+
+    sources: tuple[Matrices, ...]
+    gain: float = 1.0
+
+    def of(self, weights: Floats, scenario: int) -> Floats:
+        return self.sources[0][scenario].dose(self.gain * weights)
+
+    def level(self, dose_gy: Floats, voxels: Ints) -> Floats:
+        """The values at which these voxels have these doses."""
+        return dose_gy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearQuadratic(Formula):
+    """From the effect A w + (B w)^2; or with one matrix, from that of a photon dose of `gain` times its product."""
+
+    quantity: Quantity
+    tissue: tuple[Floats, Floats]
+
+    def of(self, weights: Floats, scenario: int) -> Floats:
+        products = [matrices[scenario].dose(self.gain * weights) for matrices in self.sources]
+        voxels = np.flatnonzero(sum(products))
+        values = np.zeros(products[0].size)
+        values[voxels] = self.curve([product[voxels] for product in products], self.tissue_of(voxels))[0]
+        return values
+
+    def tissue_of(self, voxels: Ints) -> tuple[Floats, Floats]:
+        return self.tissue[0][voxels], self.tissue[1][voxels]
+
+    def level(self, dose_gy: Floats, voxels: Ints) -> Floats:
+        return np.asarray(level_of(self.quantity, dose_gy, self.tissue_of(voxels)))
+
+    def curve(self, products: list[Floats], tissue: tuple[Floats, Floats]) -> tuple[Floats, list[Floats]]:
+        """The values, and their slopes with respect to each product."""
+        (ax, bx), first = tissue, products[0]
+        if len(products) == 2:
+            effect, slopes = first + products[1] ** 2, [np.ones_like(first), 2 * products[1]]
+        else:
+            effect, slopes = (ax + bx * first) * first, [ax + 2 * bx * first]
+        if self.quantity is Quantity.EFFECT:
+            return effect, slopes
+        # As in matRad, a voxel without beta has no value.
+        counts = bx > 0
+        if self.quantity is Quantity.BED:
+            factor = _over(1.0, ax * counts)
+            return effect * factor, [slope * factor for slope in slopes]
+        root = np.sqrt(ax**2 + 4 * bx * effect) * counts  # which is ax + 2 bx d
+        return _over(2 * effect, (root + ax) * counts), [_over(slope, root) for slope in slopes]
+
+
+def _over(above: float | Floats, below: Floats) -> Floats:
+    return np.asarray(np.divide(above, below, out=np.zeros_like(below), where=below > 0))
+
+
+def formula(quantity: Quantity, doses: Matrices, rbe: float, biology: Biology) -> Formula:
+    if not quantity.is_dose:
+        if not biology.let:
+            raise InputError(f"{quantity} needs dij.mLETDose; compute the dij with LET (pln.propDoseCalc.calcLET = 1)")
+        return Formula((biology.let if quantity is Quantity.LET_DOSE else biology.dirty(doses),))
+    if quantity is Quantity.DOSE and not biology.alpha:
+        return Formula((doses,), rbe)
+    assert biology.tissue is not None
+    sources = (biology.alpha, biology.sqrt_beta) if biology.alpha else (doses,)
+    return LinearQuadratic(sources, rbe, quantity=quantity, tissue=biology.tissue)
+
+
+def level_of(quantity: Quantity, dose_gy: float | Floats, tissue: Tissue) -> float | Floats:
+    """A dose per fraction in the quantity's own terms."""
+    alpha, beta = tissue
+    if quantity is Quantity.EFFECT:
+        return (alpha + beta * dose_gy) * dose_gy
+    if quantity is Quantity.BED:
+        return dose_gy * (1 + dose_gy * beta / np.where(np.asarray(alpha) > 0, alpha, np.inf))
+    return dose_gy
+
+
+def dose_of(quantity: Quantity, level: float, tissue: tuple[float, float]) -> float:
+    """The inverse of `level_of`."""
+    if quantity not in (Quantity.EFFECT, Quantity.BED):
+        return level
+    alpha, beta = tissue
+    effect = level * (alpha if quantity is Quantity.BED else 1)
+    return float(2 * effect / (alpha + np.sqrt(alpha**2 + 4 * beta * effect)))
+
+
+def objective_in(quantity: Quantity, objective: Objective, tissue: Tissue) -> Objective:
+    return replace(objective, dose_gy=float(level_of(quantity, objective.dose_gy, tissue)))
+
+
+def constraint_in(quantity: Quantity, constraint: Constraint, tissue: Tissue) -> Constraint:
+    if constraint.objective is not None:
+        return replace(constraint, objective=objective_in(quantity, constraint.objective, tissue))
+    names = ("dose_gy",) if constraint.kind is ConstraintKind.DVH else ("lower", "upper")
+    finite = {name: value for name in names if (value := getattr(constraint, name)) < np.inf}
+    return replace(constraint, **{name: float(level_of(quantity, value, tissue)) for name, value in finite.items()})  # type: ignore[arg-type]
