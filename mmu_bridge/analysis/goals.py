@@ -13,7 +13,6 @@ from mmu_bridge.model.evaluation import (
     CONSTRAINT_TOLERANCE,
     ConstraintResult,
     TermResult,
-    scenarios_needed,
     seen_doses,
 )
 from mmu_bridge.model.goals import Goal, parse_goal
@@ -21,6 +20,7 @@ from mmu_bridge.model.objective import (
     DVH_KINDS,
     Objective,
     ObjectiveKind,
+    Quantity,
     Side,
     dose_at_volume,
     equivalent_uniform_dose,
@@ -69,7 +69,7 @@ def is_reached(objective: Objective, figure_gy: float) -> bool | None:
 def whole_term_gy(plan: Plan, term: TermResult) -> float:
     """The figure of an objective in its whole structure, per fraction."""
     objective = _for_whole(term.objective, _kept_share(plan, term.structure))
-    return achieved_figure(objective, plan.dose[plan.case.whole_voxels[term.structure]])[1]
+    return achieved_figure(objective, plan.values(objective.quantity)[0][plan.case.whole_voxels[term.structure]])[1]
 
 
 def whole_constraint(plan: Plan, result: ConstraintResult) -> tuple[float, float]:
@@ -78,7 +78,9 @@ def whole_constraint(plan: Plan, result: ConstraintResult) -> tuple[float, float
 
 def term_line(plan: Plan, term: TermResult) -> Line:
     case, objective, kept = plan.case, term.objective, _kept_share(plan, term.structure)
-    name, kept_gy = achieved_figure(objective, plan.dose[case.objective_voxels[term.structure]])
+    name, kept_gy = achieved_figure(
+        objective, plan.values(objective.quantity)[0][case.objective_voxels[term.structure]]
+    )
     if (goal := _spelled(objective)) and goal.volume_is_cc:
         name = f"D{goal.volume:g}cc"
     off_by = f"{(kept_gy - objective.dose_gy) * case.fractions:+.2f}"
@@ -86,8 +88,8 @@ def term_line(plan: Plan, term: TermResult) -> Line:
         case.structures[term.structure].name,
         kept,
         describe_objective(objective, case.fractions),
-        f"{name} {kept_gy * case.fractions:.2f} {case.dose_unit}",
-        f"{whole_term_gy(plan, term) * case.fractions:.2f} {case.dose_unit}" if kept < 1 else "",
+        f"{name} {kept_gy * case.fractions:.2f} {case.unit_of(objective.quantity)}",
+        f"{whole_term_gy(plan, term) * case.fractions:.2f} {case.unit_of(objective.quantity)}" if kept < 1 else "",
         {None: "", True: "reached", False: off_by}[is_reached(objective, kept_gy)],
     )
 
@@ -97,6 +99,11 @@ def constraint_line(plan: Plan, result: ConstraintResult) -> Line:
     doses = [_seen(plan, result, voxels[result.structure]) for voxels in (case.objective_voxels, case.whole_voxels)]
     figures, unit, miss = _as_spelled(plan, constraint, doses[0])
     whole = _as_spelled(plan, _for_whole(constraint, kept), doses[1])[0]
+    if constraint.objective:
+        figures, whole, unit, miss = list(result.achieved), [], "", result.miss
+    elif case.quantity_of(constraint) in (Quantity.EFFECT, Quantity.BED) and constraint.kind is not ConstraintKind.DVH:
+        figures, miss = [figure * case.fractions for figure in result.achieved], result.miss * case.fractions
+    form = ".4g" if constraint.objective else ".2f"
     verdict = "met" if result.met else f"MISSED by {miss:.3g} {unit}"
     if result.met and miss >= 0.005:  # which the figure would show
         verdict = f"met within {100 * CONSTRAINT_TOLERANCE:g} % of the dose"
@@ -104,15 +111,15 @@ def constraint_line(plan: Plan, result: ConstraintResult) -> Line:
         case.structures[result.structure].name,
         kept,
         describe_constraint(constraint, case.fractions),
-        f"{describe_span(figures, '.2f')} {unit}",
-        f"{describe_span(whole, '.2f')} {unit}" if kept < 1 else "",
+        f"{describe_span(figures, form)} {unit}",
+        f"{describe_span(whole, '.2f')} {unit}" if kept < 1 and whole else "",
         verdict,
     )
 
 
 def _as_spelled(plan: Plan, constraint: Constraint, dose: Floats) -> tuple[list[float], str, float]:
     """The figures, their unit and the miss, for the course: 'D95% >= 50 Gy' gives a dose, 'V50Gy >= 95%' a volume."""
-    fractions, unit = plan.case.fractions, plan.case.dose_unit
+    fractions, unit = plan.case.fractions, plan.case.unit_of(constraint.quantity)
     goal = _spelled(constraint)
     if constraint.kind is ConstraintKind.DVH and goal and goal.names_dose:
         # The hottest voxel that the bound does not let off, so that the dose and the volume give one verdict.
@@ -129,8 +136,7 @@ def _as_spelled(plan: Plan, constraint: Constraint, dose: Floats) -> tuple[list[
 
 
 def _seen(plan: Plan, result: ConstraintResult, voxels: Ints) -> Floats:
-    doses = plan.scenario_doses if scenarios_needed(plan.case) > 1 else [plan.dose]
-    local = np.array([dose[voxels] for dose in doses])
+    local = np.array([dose[voxels] for dose in plan.values(result.constraint.quantity)])
     return np.asarray(seen_doses(plan.case.structures[result.structure], result.constraint.robustness, local)[0])
 
 

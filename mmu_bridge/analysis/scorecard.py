@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.model.case import prescribed_dose_gy
+from mmu_bridge.model.objective import Quantity
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.protocol import GoalResult
+from mmu_bridge.model.quantities import UNITS
 
 _AT_LIMIT = 0.015
 _NOTICEABLE_SHARE = 0.005
@@ -36,6 +38,7 @@ def _entry(plan: Plan, result: GoalResult) -> dict[str, Any]:
         "structure": goal.name,
         "goal": goal.ranked.text,
         "robustness": str(goal.ranked.robustness),
+        "quantity": str(goal.ranked.quantity),
         "unit": result.unit,
         "limit": result.limit,
         "achieved": result.achieved,
@@ -48,10 +51,12 @@ def goal_cells(entry: dict[str, Any], dose_unit: str) -> tuple[str, ...]:
     """Rank, structure, goal, achieved and verdict, with as many decimals as it takes to show a miss."""
     achieved, robustness = entry["achieved"], entry["robustness"]
     digits = next((n for n in range(2, 8) if entry["met"] or round(achieved, n) != round(entry["limit"], n)), 8)
+    named = "" if entry["quantity"] == Quantity.DOSE else f"{entry['quantity']}: "
+    dose_unit = UNITS.get(entry["quantity"], dose_unit)
     return (
         str(entry["rank"]),
         entry["structure"],
-        entry["goal"] + ("" if robustness == "none" else f" ({robustness})"),
+        named + entry["goal"] + ("" if robustness == "none" else f" ({robustness})"),
         f"{achieved:.{digits}f} {dose_unit if entry['unit'] == 'Gy' else entry['unit']}",
         "met" if entry["met"] else "MISSED",
     )

@@ -10,6 +10,7 @@ import numpy as np
 from mmu_bridge.analysis.delivery import delivery_figures, value_range
 from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.goals import achieved_figure, is_reached, whole_constraint, whole_term_gy
+from mmu_bridge.analysis.let import let_figures
 from mmu_bridge.analysis.scorecard import scorecard
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.evaluation import CONSTRAINT_TOLERANCE, ConstraintResult, TermResult
@@ -48,6 +49,10 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "settings": dict(plan.settings),
         "fractions": case.fractions,
         "rbe": case.rbe,
+        "rbe_model": case.biology.model or None,
+        "quantity": str(case.biology.optimised),
+        "ct_phases": len(case.phases),
+        "let": let_figures(plan),
         "scenarios": len(case.scenarios),
         "calibrated": machine is not None,
         "machine": machine.name if machine else None,
@@ -78,12 +83,15 @@ def _guard(plan: Plan) -> dict[str, Any] | None:
 
 def _term(plan: Plan, term: TermResult) -> dict[str, Any]:
     objective = term.objective
-    figure, achieved_gy = achieved_figure(objective, plan.dose[plan.case.objective_voxels[term.structure]])
+    figure, achieved_gy = achieved_figure(
+        objective, plan.values(objective.quantity)[0][plan.case.objective_voxels[term.structure]]
+    )
     return {
         "structure": plan.case.structures[term.structure].name,
         "type": str(objective.kind),
         "goal": objective.goal or None,
         "course_dose_gy": objective.dose_gy * plan.case.fractions,
+        "quantity": str(plan.case.quantity_of(objective)),
         "penalty": objective.penalty,
         "robustness": str(objective.robustness),
         "voxels": plan.case.objective_voxels[term.structure].size,
@@ -99,7 +107,7 @@ def _term(plan: Plan, term: TermResult) -> dict[str, Any]:
 def _constraint(plan: Plan, result: ConstraintResult) -> dict[str, Any]:
     constraint = result.constraint
     is_volume = constraint.kind is ConstraintKind.DVH
-    scale = 1 if is_volume else plan.case.fractions
+    scale = 1 if is_volume or constraint.objective else plan.case.fractions
     return {
         "structure": plan.case.structures[result.structure].name,
         "type": str(constraint.kind),
@@ -107,7 +115,8 @@ def _constraint(plan: Plan, result: ConstraintResult) -> dict[str, Any]:
         "robustness": str(constraint.robustness),
         "course_dose_gy": constraint.dose_gy * plan.case.fractions if is_volume else None,
         "voxels": plan.case.objective_voxels[result.structure].size,
-        "unit": "%" if is_volume else "Gy",
+        "unit": "%" if is_volume else "" if constraint.objective else "Gy",
+        "quantity": str(plan.case.quantity_of(constraint)),
         "lower": constraint.lower * scale,
         "upper": constraint.upper * scale if math.isfinite(constraint.upper) else None,
         "achieved": [figure * scale for figure in result.achieved],

@@ -12,6 +12,7 @@ def read_case(
     dicom: PathLike | None = None,
     series: str | None = None,
     structure_set: str | None = None,
+    let: bool = False,
 ) -> Case:
     """Read a matRad workspace: dij, with cst, pln, stf and ct as far as the files, taken together, hold them."""
     return case_from(files, Reading.among(locals()))

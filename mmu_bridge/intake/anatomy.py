@@ -84,7 +84,9 @@ def given_overrides(settings: "ObjectivesFile | None", structures: Sequence[Stru
     """The stopping powers of an objectives file, by the structure's index."""
     if settings is None:
         return {}
-    from mmu_bridge.settings.objectives import find_structure
+    from mmu_bridge.settings.structure_names import Roster
 
     given = {name: entry.stopping_power for name, entry in settings.structures.items()}
-    return {find_structure(name, structures): power for name, power in given.items() if power is not None}
+    roster = Roster(settings, structures, derive=False)
+    found = {roster.find([name]): power for name, power in given.items() if power is not None}
+    return {index: power for index, power in found.items() if index is not None}

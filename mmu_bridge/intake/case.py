@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mmu_bridge.intake.biology import needs_let, with_biology
 from mmu_bridge.intake.objectives import file_first, read_settings
+from mmu_bridge.matrad.biology import LET_MATRIX, RBE_MATRICES, read_asked
 from mmu_bridge.matrad.cst import read_overrides, read_structures
 from mmu_bridge.matrad.ct import read_assumptions, read_dose_machine
 from mmu_bridge.matrad.matfile.node import Node
@@ -17,6 +19,7 @@ from mmu_bridge.model.assumptions import assume, recorded_assumptions
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.fields import LARGEST_FIELD_MM, within_field
+from mmu_bridge.model.quantities import Biology
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.model.study import Study
@@ -43,7 +46,11 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
         from mmu_bridge.intake.machines import account_for_beam_model, on_machine, read_machine
 
         machine = read_machine(options.machine, with_kernels=True)
-    variables = read_variables(paths)
+    is_constant = settings is not None and settings.rbe is not None
+    matrices = [LET_MATRIX] if options.let or (settings and settings.needs_let) else []
+    if not is_constant and read_asked(read_variables(paths, ["pln"]).get("pln")):
+        matrices += RBE_MATRICES
+    variables = read_variables(paths, matrices=matrices)
     workspace = interpret(variables, ", ".join(map(str, paths)))
     fractions = file_first("fractions", workspace.fractions, settings)
     if fractions is None:
@@ -58,6 +65,10 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
         assume(f"There is no pln, so dij.RBE = {rbe:g} is applied. For physical dose, set rbe = 1 in the objectives.")
 
     ct, study = workspace.ct, workspace.study or Study()
+    if options.dicom is not None and workspace.dij.phases != (0,):
+        raise InputError(
+            "a DICOM folder has the structures of one CT phase; set pln.propOpt.scen4D = 1", option="dicom"
+        )
     if options.dicom is not None:
         from mmu_bridge.intake.dicom_source import read_dicom_source
 
@@ -78,7 +89,7 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
             structures=structures,
             fractions=fractions,
             rbe=1.0 if rbe is None else rbe,
-            scenario_probabilities=workspace.scenario_probabilities,
+            scenario_probabilities=workspace.probabilities[0],
             ct=ct,
             study=study,
             name=workspace.name,
@@ -92,15 +103,29 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
     else:
         with located(workspace.name):
             case = replace(case, spots=within_field(case.spots, LARGEST_FIELD_MM))
-    if settings is None:
-        return case
-    _account_for_overrides(settings, structures, None if options.dicom else workspace.cst)
-    from mmu_bridge.settings.objectives import apply_objectives
+    if settings is not None:
+        _account_for_overrides(settings, structures, None if options.dicom else workspace.cst)
+        with located(options.objectives):
+            case = _with_settings(case, settings)
+    if needs_let(case) and LET_MATRIX not in matrices:  # which only the cst has told
+        workspace = replace(
+            workspace, dij=replace(workspace.dij, node=read_variables(paths, ["dij"], [*matrices, LET_MATRIX])["dij"])
+        )
+    if (options.let or needs_let(case)) and not workspace.dij.node.get(LET_MATRIX):
+        workspace.dij.node.refuse("has no mLETDose; compute it with LET (pln.propDoseCalc.calcLET = 1)")
+    dirty_kev_um = settings.dirty_let_kev_um if settings else Biology.dirty_kev_um
+    return with_biology(case, workspace, is_constant=is_constant, dirty_kev_um=dirty_kev_um, has_cst=not options.dicom)
 
-    with located(options.objectives):
-        if settings.scenario_probabilities is not None:
-            case = replace(case, scenario_probabilities=np.array(settings.scenario_probabilities))
-        return replace(case, structures=apply_objectives(settings, structures, fractions, case.dose_grid))
+
+def _with_settings(case: Case, settings: "ObjectivesFile") -> Case:
+    from mmu_bridge.settings.objectives import apply_to
+    from mmu_bridge.settings.structure_names import Roster
+
+    if settings.scenario_probabilities is not None:
+        case = replace(case, scenario_probabilities=np.array(settings.scenario_probabilities))
+    roster = Roster(settings, case.structures)
+    structures = apply_to(roster, settings, case.fractions, case.dose_grid)
+    return replace(case, structures=structures, missing_structures=tuple(roster.missing))
 
 
 def _account_for_overrides(settings: "ObjectivesFile", structures: Sequence[Structure], cst: Node | None) -> None:
@@ -117,4 +142,6 @@ def _cst_structures(workspace: Workspace, fractions: int | None) -> tuple[Struct
             f"{workspace.name}: there is no 'cst'; save it too, or take the structures from {spell('dicom')}"
         )
     dij = workspace.dij
-    return read_structures(workspace.cst, dij.ct_grid, fractions=fractions, is_version_2=dij.is_version_2)
+    return read_structures(
+        workspace.cst, dij.ct_grid, fractions=fractions, is_version_2=dij.is_version_2, phases=dij.phases
+    )

@@ -26,6 +26,7 @@ from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located, nearest_names
 from mmu_bridge.model.goals import parse_goal
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.structure import Structure, StructureKind
 from mmu_bridge.model.study import Image
@@ -94,16 +95,20 @@ def read_anatomy(folder: Path, options: Importing, *, for_dose: bool = False, fo
     with located(options.objectives):
         planned = _with_objectives(regions, settings, planning.fractions or 1, grid)
     kept = [index for index, region in enumerate(regions) if not region.is_empty]
+    derived = planned[len(regions) :]
     given = given_overrides(settings, planned)
     powers = [given.get(i, regions[i].roi.stopping_power) for i in kept]
     if for_dose:
         powers = [given[i] if i in given else _stopping_power(regions[i], ct) for i in kept]
+    powers += [given.get(index) for index in range(len(regions), len(planned))]
+    # A structure that the file derives has voxels of its own, even if it has the name of a ROI.
+    runs = [Runs.of(planned[i].voxels) if planned[i].voxels.size else regions[i].runs for i in kept]
     return Anatomy(
         ct,
         dicom_fields(grid, study, read_scanner(chosen.series)),
         study.patient_position,
-        tuple(planned[index] for index in kept),
-        tuple(regions[index].runs for index in kept),
+        (*(planned[index] for index in kept), *derived),
+        (*runs, *(Runs.of(structure.voxels) for structure in derived)),
         planning,
         overrides={index: power for index, power in enumerate(powers) if power is not None},
         study=study,
@@ -185,16 +190,18 @@ def _with_objectives(
     structures = [region.structure(with_voxels=False) for region in regions]
     if settings is None:
         return structures
-    from mmu_bridge.settings.objectives import apply_objectives, find_structure
+    from mmu_bridge.settings.objectives import apply_objectives
+    from mmu_bridge.settings.structure_names import named_in
 
-    named, needs_volumes = set(), False
-    for entry in (*settings.objective, *settings.constraint):
-        with suppress(InputError):  # apply_objectives says which entry is wrong
-            named.add(find_structure(entry.structure, structures))
-            needs_volumes |= bool(entry.goal and parse_goal(entry.goal).volume_is_cc)
-    for index in sorted(named):
-        if regions[index].is_empty:
+    spelled = [entry.goal for entry in (*settings.objective, *settings.constraint) if entry.goal]
+    needs_voxels = any(entry.union for entry in settings.structures.values())
+    with suppress(InputError):  # apply_objectives says which entry is wrong
+        needs_voxels |= any(parse_goal(goal).volume_is_cc for goal in spelled)
+    for index in named_in(settings, structures):
+        if regions[index].is_empty and not settings.skip_missing:
             raise InputError(f"'{structures[index].name}' is empty, so its objectives could not count; remove them")
-        if needs_volumes:
+        if regions[index].is_empty:
+            structures[index] = replace(structures[index], name="")  # so that it is missing
+        elif needs_voxels:
             structures[index] = regions[index].structure()
     return apply_objectives(settings, structures, fractions, grid)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.matrad.cst_objectives import PARAMETERS, class_name, dose_fields
+from mmu_bridge.matrad.cst_protocol import protocol_field
 from mmu_bridge.matrad.ct import FORMAT_VERSION, NAME_PARTS
 from mmu_bridge.matrad.grids import cube_to_matrad
 from mmu_bridge.matrad.matfile.mat5_writer import Streamed
@@ -15,7 +16,7 @@ from mmu_bridge.matrad.matfile.values import Cell
 from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.grid import Grid
-from mmu_bridge.model.objective import Objective, Side
+from mmu_bridge.model.objective import Objective, Quantity, Side
 from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.model.study import Image, Study
@@ -79,10 +80,11 @@ def cst_variable(
     earlier_properties: Sequence[Mapping[str, Any]] | None = None,
 ) -> Cell:
     """`voxels` stands in for the structures' own, so that they need not all be in memory."""
-    rows = []
+    rows, earlier = [], earlier_properties or ()
     for index, (structure, runs) in enumerate(zip(structures, voxels, strict=True)):
-        properties = {**_TISSUE, **(earlier_properties[index] if earlier_properties else {})}
+        properties = {**_TISSUE, **(earlier[index] if index < len(earlier) else {})}
         properties |= {"Priority": structure.priority, "visibleColor": structure.color or (0.5, 0.5, 0.5)}
+        properties["mmuBridge"] = protocol_field(structure, fractions)
         goals = [_goal(objective, structure.name, fractions) for objective in structure.objectives]
         goals += [_goal(constraint, structure.name, fractions) for constraint in structure.constraints]
         indices = Streamed((runs.count, 1), "<i4", partial(Runs.chunks, Runs(runs.starts + 1, runs.lengths)))
@@ -92,7 +94,11 @@ def cst_variable(
 
 
 def _goal(goal: Objective | Constraint, structure_name: str, fractions: int) -> dict[str, Any]:
-    values = vars(goal) | {"mode": 2 if isinstance(goal, Objective) and goal.quadratic else 1, "method": _SMOOTH_METHOD}
+    values = vars(goal) | {
+        "mode": 2 if isinstance(goal, Objective) and goal.quadratic else 1,
+        "method": _SMOOTH_METHOD,
+        "slack": 0,
+    }
     for name in dose_fields(goal.kind):
         values[name] = float(f"{values[name] * fractions:.14g}")  # the dose as it was typed
     parameters = [values[name] for name in PARAMETERS[goal.kind]]
@@ -102,6 +108,13 @@ def _goal(goal: Objective | Constraint, structure_name: str, fractions: int) -> 
         "robustness": str(goal.robustness),
         "goal": goal.goal or None,
     }
+    if goal.quantity is not Quantity.DOSE:
+        entry["quantity"] = str(goal.quantity)
+        log.warning(
+            "'%s' has a goal on %s, which matRad's own optimiser would take for dose.", structure_name, goal.quantity
+        )
+    if isinstance(goal, Constraint) and goal.objective:
+        entry["objective"] = _goal(goal.objective, structure_name, fractions)
     if isinstance(goal, Objective):
         entry["penalty"] = goal.penalty
         if goal.side is not Side.BOTH:

@@ -1,10 +1,12 @@
 """matRad's cst: the structures."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from mmu_bridge.matrad.cst_objectives import Goals, read_goals
+from mmu_bridge.matrad.cst_protocol import read_protocol
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
@@ -14,20 +16,28 @@ from mmu_bridge.model.structure import Structure, StructureKind
 _REQUIRED_COLUMNS = 5
 
 
-def read_structures(cst: Node, ct_grid: Grid, *, fractions: int | None, is_version_2: bool) -> tuple[Structure, ...]:
-    """The structures of the first CT phase. With no `fractions`, their objectives are left unread."""
+def read_structures(
+    cst: Node, ct_grid: Grid, *, fractions: int | None, is_version_2: bool, phases: Sequence[int] = (0,)
+) -> tuple[Structure, ...]:
+    """The structures in these CT phases. With no `fractions`, their objectives are left unread."""
     structures = []
     for row in cst.rows():
         if len(row) < _REQUIRED_COLUMNS:
             cst.refuse(f"has {len(row)} columns, but should have 6; save it as matRad makes it")
-        name, kind, phases, properties = row[1].text(), row[2].text(), row[3].items(), row[4]
-        voxels = phases[0].integers() - 1 if phases and not phases[0].is_empty else np.zeros(0, np.int64)
+        name, kind, cells, properties = row[1].text(), row[2].text(), row[3].items(), row[4]
+        if cells and max(phases) >= len(cells):
+            row[3].refuse(f"has no voxels for CT phase {max(phases) + 1}; save the cst that the dij was computed from")
+        voxels, *later = (
+            cells[phase].integers() - 1 if cells and not cells[phase].is_empty else np.zeros(0, np.int64)
+            for phase in phases
+        )
         priority = properties["Priority"].number()
         if not math.isfinite(priority):
             properties["Priority"].refuse("should be a finite number")
         objectives, constraints = Goals()
         if fractions is not None and len(row) > _REQUIRED_COLUMNS:
             objectives, constraints = read_goals(row[5], name, fractions, is_version_2)
+        prescribed_gy, goals = read_protocol(properties, fractions) if fractions else (0.0, ())
         if kind not in StructureKind.__members__ and (objectives or constraints):
             row[2].refuse(f"is '{kind}', so matRad would skip the objectives of '{name}'; make it TARGET or OAR")
         with located(row[3]):
@@ -41,6 +51,10 @@ def read_structures(cst: Node, ct_grid: Grid, *, fractions: int | None, is_versi
                     _read_color(properties),
                     objectives,
                     constraints,
+                    prescribed_gy,
+                    goals,
+                    _read_tissue(properties),
+                    tuple(later),
                 )
             )
     return tuple(structures)
@@ -53,6 +67,16 @@ def read_overrides(cst: Node) -> dict[int, float]:
         if not 0 <= field.number() <= HIGHEST_STOPPING_POWER:
             field.refuse(f"should be from 0 to {HIGHEST_STOPPING_POWER:g}, relative to water; correct or remove it")
     return {index: field.number() for index, field in fields.items()}
+
+
+def _read_tissue(properties: Node) -> tuple[float, float]:
+    fields = [properties.get(name) for name in ("alphaX", "betaX")]
+    # Only a biological quantity looks at them, so whatever else stands there must not stop a plain case.
+    alpha, beta = (
+        field.number() if field and np.size(field.value) == 1 and isinstance(field.value, np.ndarray) else usual
+        for field, usual in zip(fields, Structure.tissue, strict=True)
+    )
+    return alpha, beta
 
 
 def _read_color(properties: Node) -> tuple[float, float, float] | None:

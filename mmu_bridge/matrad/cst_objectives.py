@@ -8,7 +8,7 @@ from mmu_bridge.matrad.matfile.values import Cell
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness, Side
+from mmu_bridge.model.objective import OWN_QUANTITIES, Objective, ObjectiveKind, Quantity, Robustness, Side
 
 # The field that each entry of a class's `parameters` sets. "mode" is MeanDose's, "method" MinMaxDose's.
 PARAMETERS: dict[ObjectiveKind | ConstraintKind, tuple[str, ...]] = {
@@ -23,6 +23,7 @@ PARAMETERS: dict[ObjectiveKind | ConstraintKind, tuple[str, ...]] = {
     ConstraintKind.MEAN_DOSE: ("lower", "upper"),
     ConstraintKind.EUD: ("exponent", "lower", "upper"),
     ConstraintKind.DVH: ("dose_gy", "lower", "upper"),
+    ConstraintKind.OBJECTIVE: ("upper", "slack"),
 }
 _DOSE_QUANTITIES = {"physicalDose", "RBExDose", "physical_dose", "rbe_x_dose"}
 _OPTIONAL_PARAMETERS = {"mode", "method"}
@@ -59,6 +60,8 @@ def class_name(kind: ObjectiveKind | ConstraintKind) -> str:
 
 def dose_fields(kind: ObjectiveKind | ConstraintKind) -> tuple[str, ...]:
     """The fields that matRad holds for the whole course and we hold per fraction."""
+    if kind is ConstraintKind.OBJECTIVE:
+        return ()
     return ("lower", "upper") if isinstance(kind, ConstraintKind) and kind is not ConstraintKind.DVH else ("dose_gy",)
 
 
@@ -66,23 +69,33 @@ def read_goals(column: Node, structure_name: str, fractions: int, is_version_2: 
     goals = []
     for entry in column.items():
         entry = Node(entry.value, entry.file, f"{entry.field} ('{structure_name}')")
-        kind, parameters, penalty = _read_legacy(entry) if entry.has("type") else _read_current(entry)
-        fields: dict[str, Any] = dict(zip(PARAMETERS[kind], parameters, strict=False))
-        for name in dose_fields(kind):
-            fields[name] /= fractions
-        if (quantity := entry.get("quantity")) and quantity.text() not in _DOSE_QUANTITIES:
-            quantity.refuse(f"is '{quantity.text()}', but only dose can be optimised; remove that objective")
-        goal, side = entry.get("goal"), entry.get("side")
-        fields |= {"robustness": _read_robustness(entry), "goal": goal.text() if goal else ""}
-        if side and side.text() not in list(Side):
-            side.refuse(f"should be one of {', '.join(Side)}")
-        fields |= {"side": Side(side.text())} if side and isinstance(kind, ObjectiveKind) else {}
-        with located(entry):
-            goals.append(_build(kind, fields, penalty, is_version_2))
+        goals.append(_read_goal(entry, fractions, is_version_2))
     return Goals(
         tuple(goal for goal in goals if isinstance(goal, Objective)),
         tuple(goal for goal in goals if isinstance(goal, Constraint)),
     )
+
+
+def _read_goal(entry: Node, fractions: int, is_version_2: bool) -> Objective | Constraint:
+    kind, parameters, penalty = _read_legacy(entry) if entry.has("type") else _read_current(entry)
+    fields: dict[str, Any] = dict(zip(PARAMETERS[kind], parameters, strict=False))
+    for name in dose_fields(kind):
+        fields[name] /= fractions
+    if (quantity := entry.get("quantity")) and quantity.text() not in _DOSE_QUANTITIES:
+        quantity.refuse(f"is '{quantity.text()}', but only dose can be optimised; remove that objective")
+    goal, side = entry.get("goal"), entry.get("side")
+    fields |= {"robustness": read_robustness(entry), "goal": goal.text() if goal else ""}
+    if side and side.text() not in list(Side):
+        side.refuse(f"should be one of {', '.join(Side)}")
+    fields |= {"side": Side(side.text())} if side and isinstance(kind, ObjectiveKind) else {}
+    fields["quantity"] = read_quantity(entry)
+    if kind is ConstraintKind.OBJECTIVE:
+        bounded = _read_goal(entry["objective"], fractions, is_version_2)
+        if not isinstance(bounded, Objective):
+            entry["objective"].refuse("should be an objective, not a constraint")
+        fields |= {"objective": bounded, "lower": 0.0, "upper": fields["upper"] + fields.pop("slack")}
+    with located(entry):
+        return _build(kind, fields, penalty, is_version_2)
 
 
 def _build(
@@ -137,7 +150,15 @@ def _read_legacy(entry: Node) -> tuple[ObjectiveKind | ConstraintKind, list[floa
     return kind, values, 1.0
 
 
-def _read_robustness(entry: Node) -> Robustness:
+def read_quantity(entry: Node) -> Quantity:
+    """Our own field, for the two quantities that matRad lacks."""
+    field = entry.get("quantity")
+    if field and field.text() not in OWN_QUANTITIES:
+        field.refuse(f"is '{field.text()}', which is not supported; use one of {', '.join(OWN_QUANTITIES)}")
+    return Quantity(field.text()) if field else Quantity.DOSE
+
+
+def read_robustness(entry: Node) -> Robustness:
     field = entry.get("robustness")
     if field and field.text() not in list(Robustness):
         field.refuse(f"is '{field.text()}', which is not supported; use one of {', '.join(Robustness)}")

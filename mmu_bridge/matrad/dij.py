@@ -8,6 +8,7 @@ from mmu_bridge.matrad.dij_blocks import is_in_blocks, join_blocks
 from mmu_bridge.matrad.grids import read_grid
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.matfile.values import Cell, Sparse
+from mmu_bridge.matrad.pln import read_phases
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
@@ -23,8 +24,10 @@ AFTER_SPOT_REMOVAL = (
 class Dij:
     node: Node
     scenarios: tuple[Influence, ...]
-    """The filled cells of the first CT phase, in column-major order."""
+    """The filled cells of the first of `phases`, in column-major order."""
     ct_phases: int
+    phases: tuple[int, ...]
+    """Those that are optimised, from 0."""
     error_cells: tuple[int, int]
     """How many shifts and how many range errors the cells have room for."""
     dose_grid: Grid
@@ -35,7 +38,7 @@ class Dij:
     """Made by matRad 2.10. Workspaces have no version tag, so this rests on fields that version 3 added."""
 
 
-def read_dij(dij: Node) -> Dij:
+def read_dij(dij: Node, pln: Node | None) -> Dij:
     if dij.has("quantities") or dij.has("sqrtBetaDose"):
         dij.refuse(
             "was exported by pyRadPlan, whose export cannot be trusted: it can lose the grid's origin, and scrambles "
@@ -44,9 +47,13 @@ def read_dij(dij: Node) -> Dij:
     dose = dij["physicalDose"]
     cells = dose.items()
     ct_phases, shifts, ranges = (*dose.value.shape, 1, 1)[:3] if isinstance(dose.value, Cell) else (1, 1, 1)
-    if cells[0].is_empty:
-        cells[0].refuse("is empty, but should hold the nominal scenario; compute the dij with the first CT phase in it")
-    scenarios = tuple(_read_influence(cell) for cell in cells[::ct_phases] if not cell.is_empty)
+    phases = read_phases(pln, ct_phases)
+    for phase in phases:
+        if cells[phase].is_empty:
+            cells[phase].refuse(
+                "is empty, but should hold the nominal scenario; compute the dij with that CT phase in it"
+            )
+    scenarios = _of_phase(dose, phases[0], ct_phases)
     dose_grid = read_grid(dij["doseGrid"])
     voxel_count, spot_count = scenarios[0].shape
     if voxel_count != dose_grid.size:
@@ -65,7 +72,25 @@ def read_dij(dij: Node) -> Dij:
     with located(f"{dij}.numParticlesPerMU, minMU and maxMU"):
         spots = Spots(protons_per_mu, np.where(max_mu == 0, 0, min_mu), max_mu)
     is_version_2 = not (dij.has("minMU") or dij["doseGrid"].has("cubeCoordOffset"))
-    return Dij(dij, scenarios, ct_phases, (shifts, ranges), dose_grid, read_grid(dij["ctGrid"]), spots, is_version_2)
+    return Dij(
+        dij, scenarios, ct_phases, phases, (shifts, ranges), dose_grid, read_grid(dij["ctGrid"]), spots, is_version_2
+    )
+
+
+def read_matrices(dij: Dij, name: str, phase: int) -> tuple[Influence, ...]:
+    """One for each scenario of a CT phase; none if the field is absent or was passed over."""
+    field = dij.node.get(name)
+    if field is None:
+        return ()
+    matrices = _of_phase(field, phase, dij.ct_phases)
+    count = sum(not cell.is_empty for cell in dij.node["physicalDose"].items()[phase :: dij.ct_phases])
+    if [matrix.shape for matrix in matrices] != [dij.scenarios[0].shape] * count:
+        field.refuse("should have a matrix like that of dij.physicalDose for each scenario; compute the dij again")
+    return matrices
+
+
+def _of_phase(field: Node, phase: int, phase_count: int) -> tuple[Influence, ...]:
+    return tuple(_read_influence(cell) for cell in field.items()[phase::phase_count] if not cell.is_empty)
 
 
 def _read_influence(node: Node) -> Influence:

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from mmu_bridge.matrad.dij import Dij
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.assumptions import assume
 
@@ -28,20 +27,24 @@ def read_fractions(pln: Node) -> int | None:
     return fractions.integer() if fractions else None
 
 
+def read_model(pln: Node) -> tuple[str, Node | None, Node | None]:
+    """The biological model's name, and the fields that give it and the quantity."""
+    model_field, quantity = pln.get("bioModel") or pln.get("bioParam"), pln.get("propOpt", "quantityOpt")
+    if quantity is None and model_field and model_field.is_struct and not pln.get("bioModel"):
+        quantity = model_field.get("quantityOpt")
+    if model_field is None and (old_setting := pln.get("propOpt", "bioOptimization")):
+        return "constRBE" if old_setting.text() == "const_RBExD" else old_setting.text(), None, quantity
+    return _model_name(model_field) if model_field else "none", model_field, quantity
+
+
 def read_rbe(pln: Node, recorded: Node | None, is_version_2: bool) -> float:
     """The factor between physical dose and the optimised quantity. `recorded` is dij.RBE.
 
     Where the pln leaves room for doubt, or matRad 3.2 would take another, the choice is announced.
     """
-    model_field = pln.get("bioModel") or pln.get("bioParam")
+    model, model_field, quantity = read_model(pln)
     old_setting = pln.get("propOpt", "bioOptimization")
-    quantity = pln.get("propOpt", "quantityOpt")
-    if quantity is None and model_field and model_field.is_struct and not pln.get("bioModel"):
-        quantity = model_field.get("quantityOpt")
-    model = _model_name(model_field) if model_field else "none"
     old_name = old_setting.text() if old_setting else "none"
-    if old_setting and not model_field:
-        model = "constRBE" if old_name == "const_RBExD" else old_name
     asked = quantity.text() if quantity else ""
     if asked == "physicalDose":
         return 1.0
@@ -94,7 +97,7 @@ def _remedy(model: str, quantity: str) -> str:
     changes = ["pln.bioModel = 'constRBE'"] if model != "constRBE" else []
     changes += ["pln.propOpt.quantityOpt = 'RBExDose'"] if quantity not in ("", "RBExDose") else []
     return (
-        f"only a constant RBE or physical dose can be optimised; set {' and '.join(changes)}, "
+        f"`dose` computes only a constant RBE or physical dose; set {' and '.join(changes)}, "
         "or else pln.propOpt.quantityOpt = 'physicalDose'"
     )
 
@@ -106,15 +109,22 @@ def _model_name(field: Node) -> str:
     return _MODEL_OF_CLASS.get(name, name)
 
 
-def account_for_ct_phases(pln: Node | None, dij: Dij) -> None:
-    phases = pln.get("propOpt", "scen4D") if pln else None
-    if phases and not (dij.ct_phases == 1 if phases.is_text else phases.numbers().tolist() == [1]):
-        phases.refuse("asks for 4D optimisation, which is not supported; set it to 1 to use the first CT phase")
-    if phases is None and dij.ct_phases > 1:
+def read_phases(pln: Node | None, count: int) -> tuple[int, ...]:
+    """Those of a dij's CT phases that are optimised, from 0."""
+    field = pln.get("propOpt", "scen4D") if pln else None
+    if field is None and count > 1:
         assume(
-            f"The dij has {dij.ct_phases} CT phases. Only the first is optimised and reported, so the plan takes no "
-            "account of motion. If that is meant, set pln.propOpt.scen4D = 1."
+            f"The dij has {count} CT phases. Only the first is optimised and reported, so the plan takes no account "
+            "of motion. If that is meant, set pln.propOpt.scen4D = 1; else set it to 'all'."
         )
+    if field is None:
+        return (0,)
+    phases = list(range(count)) if field.is_text else sorted(set((field.integers() - 1).tolist()))
+    if (field.is_text and field.text() != "all") or phases[0] < 0 or phases[-1] >= count:
+        field.refuse(f"should be 'all', or numbers of the dij's {count} CT phases; set it so")
+    if phases != [0]:
+        assume(f"All reported doses, the constraints and the guard are those of CT phase {phases[0] + 1} alone.")
+    return tuple(phases)
 
 
 def warn_of_optimiser_settings(pln: Node) -> None:

@@ -16,21 +16,23 @@ _GRID_POINTS = {"wcScen": 3, "impScen": 9}
 
 @dataclass(frozen=True, eq=False)
 class _Scenarios:
-    """Those of the first CT phase, in the order of the dij's filled cells."""
+    """Those of one CT phase, in the order of the dij's filled cells."""
 
     probabilities: Floats | None
     starts_nominal: bool
 
 
-def read_probabilities(pln: Node, dij: Dij) -> Floats | None:
-    """matRad's scenProb for the first CT phase, or None if pln.multScen does not tell it for this dij."""
+def read_probabilities(pln: Node, dij: Dij, phase: int) -> Floats | None:
+    """matRad's scenProb for a CT phase, or None if pln.multScen does not tell it for this dij."""
     model = pln.get("multScen")
     if model is None or not (model.is_struct or model.is_text):
         return None
     if model.is_struct and model.get("scenProb"):
-        scenarios = _of_model(model, dij)
+        scenarios = _of_model(model, dij, phase)
     else:
-        scenarios = _of_recipe(model if model.is_struct else Node({"model": model.value}, model.file, model.field), dij)
+        scenarios = _of_recipe(
+            model if model.is_struct else Node({"model": model.value}, model.file, model.field), dij, phase
+        )
     if not scenarios.starts_nominal:
         assume(
             "The first scenario of pln.multScen has a set-up or range error, yet it stands for the nominal dose, as in "
@@ -40,16 +42,16 @@ def read_probabilities(pln: Node, dij: Dij) -> Floats | None:
     return found if found is not None and found.size == len(dij.scenarios) else None
 
 
-def _of_model(model: Node, dij: Dij) -> _Scenarios:
+def _of_model(model: Node, dij: Dij, phase: int) -> _Scenarios:
     given, cells, errors = model["scenProb"].numbers(), model.get("linearMask"), model.get("scenForProb")
     if cells and cells.array().shape == (given.size, 3):
-        given = given[cells.array()[:, 0] == 1]
+        given = given[cells.array()[:, 0] == phase + 1]
     elif given.size == dij.ct_phases * len(dij.scenarios):
-        given = given[: len(dij.scenarios)]
+        given = given.reshape(dij.ct_phases, -1)[phase]
     return _Scenarios(given, errors is None or not errors.array()[0, -5:].any())
 
 
-def _of_recipe(recipe: Node, dij: Dij) -> _Scenarios:
+def _of_recipe(recipe: Node, dij: Dij, phase: int) -> _Scenarios:
     def setting(name: str, *default: float) -> list[float]:
         field = recipe.get(name)
         return list(field.numbers(len(default)).tolist() if field else default)
@@ -58,6 +60,8 @@ def _of_recipe(recipe: Node, dij: Dij) -> _Scenarios:
     if name == "rndScen" and len(dij.scenarios) > 1:  # they would be drawn anew, and so not be those of the dij
         return _Scenarios(None, bool(setting("includeNominalScenario", 0)[0]))
     unknown = _Scenarios(None, True)
+    if name == "nomScen" and dij.ct_phases > 1 and recipe.get("ctScenProb"):
+        return _Scenarios(np.full(1, _phase_probability(recipe, dij, phase)), True)
     if name not in _GRID_POINTS:
         return unknown
     deviations = [*setting("shiftSD", 2.25, 2.25, 2.25), *setting("rangeAbsSD", 1), setting("rangeRelSD", 3.5)[0] / 100]
@@ -78,7 +82,7 @@ def _of_recipe(recipe: Node, dij: Dij) -> _Scenarios:
     else:
         squares = np.concatenate([shifts, ranges[1:] if ranges[0] == shifts[0] == 0 else ranges])
     density = np.exp(-(reach**2) * squares / 2) / ((2 * np.pi) ** 2.5 * math.prod(deviations))
-    return _Scenarios(_first_phase_probability(recipe, dij) * density, squares[0] == 0)
+    return _Scenarios(_phase_probability(recipe, dij, phase) * density, squares[0] == 0)
 
 
 def _grid(count: int) -> list[float]:
@@ -97,11 +101,11 @@ def _errors(grid: list[float], axes: int, arrangement: str) -> Floats:
     return np.asarray(np.square(sorted(dict.fromkeys(points), key=any)).sum(axis=1))
 
 
-def _first_phase_probability(recipe: Node, dij: Dij) -> float:
+def _phase_probability(recipe: Node, dij: Dij, phase: int) -> float:
     table = recipe.get("ctScenProb")
     if table is None:
         return 1 / dij.ct_phases
     rows = table.array()
-    if rows.shape[1:] != (2,) or 1 not in rows[:, 0]:
-        table.refuse("should have a row [phase probability] for each CT phase, the first among them")
-    return float(rows[rows[:, 0] == 1, 1][0])
+    if rows.shape[1:] != (2,) or phase + 1 not in rows[:, 0]:
+        table.refuse("should have a row [phase probability] for each CT phase")
+    return float(rows[rows[:, 0] == phase + 1, 1][0])

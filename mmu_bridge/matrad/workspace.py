@@ -1,10 +1,11 @@
 """A matRad workspace, from one file or several."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mmu_bridge.matrad import pln as pln_fields
+from mmu_bridge.matrad.biology import Asked, read_asked
 from mmu_bridge.matrad.ct import read_image, read_study
 from mmu_bridge.matrad.dij import AFTER_SPOT_REMOVAL, Dij, read_dij
 from mmu_bridge.matrad.matfile.node import Node
@@ -36,17 +37,23 @@ class Workspace:
     fractions: int | None
     rbe: float | None
     """None without a pln."""
-    scenario_probabilities: Floats | None
+    asked: Asked | None
+    probabilities: tuple[Floats | None, ...]
+    """Of the scenarios of each CT phase that is optimised."""
     ct: Image | None
     study: Study | None
     """None without a ct."""
 
 
-def read_variables(paths: Sequence[Path], names: Sequence[str] = VARIABLES) -> dict[str, Node]:
-    """The files' variables by name. Those not in `names` have the value None."""
+def read_variables(
+    paths: Sequence[Path], names: Sequence[str] = VARIABLES, matrices: Collection[str] = ()
+) -> dict[str, Node]:
+    """The files' variables by name. Those not in `names` have the value None. `matrices` are the dij's further ones to read."""
     found: dict[str, Node] = {}
     for path in paths:
-        variables = read_matfile(path, names, skipped_fields=_SKIPPED_FIELDS, decode_objects_in=("cst", "pln", "stf"))
+        variables = read_matfile(
+            path, names, skipped_fields=_SKIPPED_FIELDS.difference(matrices), decode_objects_in=("cst", "pln", "stf")
+        )
         for name, node in variables.items():
             if name in names and node.is_empty:
                 continue
@@ -65,9 +72,9 @@ def interpret(variables: dict[str, Node], name: str) -> Workspace:
     pln, stf, ct = (variables.get(variable) for variable in ("pln", "stf", "ct"))
     for node in ([pln] if pln else []) + (stf.items() if stf else []):
         pln_fields.require_protons(node)
-    dij = read_dij(variables["dij"])
-    pln_fields.account_for_ct_phases(pln, dij)
-    if dij.node.has("mAlphaDose") and not (pln and pln.get("propOpt", "quantityOpt")):
+    dij = read_dij(variables["dij"], pln)
+    asked = read_asked(pln)
+    if dij.node.has("mAlphaDose") and not asked and not (pln and pln.get("propOpt", "quantityOpt")):
         assume(
             "The dij was computed for a variable RBE, which is not used. For physical dose without this caution, "
             "set pln.propOpt.quantityOpt = 'physicalDose'."
@@ -80,11 +87,23 @@ def interpret(variables: dict[str, Node], name: str) -> Workspace:
         spots=_placed_spots(stf, dij) if stf else dij.spots,
         cst=variables.get("cst"),
         fractions=pln_fields.read_fractions(pln) if pln else None,
-        rbe=pln_fields.read_rbe(pln, dij.node.get("RBE"), dij.is_version_2) if pln else None,
-        scenario_probabilities=read_probabilities(pln, dij) if pln else None,
+        rbe=_read_rbe(pln, dij, asked) if pln else None,
+        asked=asked,
+        probabilities=tuple(read_probabilities(pln, dij, phase) if pln else None for phase in dij.phases),
         ct=read_image(ct, dij.ct_grid) if ct else None,
         study=read_study(ct) if ct else None,
     )
+
+
+def _read_rbe(pln: Node, dij: Dij, asked: Asked | None) -> float:
+    recorded = dij.node.get("RBE")
+    if asked is None:
+        return pln_fields.read_rbe(pln, recorded, dij.is_version_2)
+    if dij.node.has("mAlphaDose"):
+        return 1.0
+    if recorded is None and asked.model == "constRBE":
+        assume("The dij records no RBE, so as in matRad the effect is that of physical dose. Set dij.RBE for one.")
+    return recorded.number() if recorded else 1.0
 
 
 def _placed_spots(stf: Node, dij: Dij) -> Spots:

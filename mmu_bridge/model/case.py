@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints, freeze
+from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.objective import Objective, ObjectiveKind, Quantity, Side
-from mmu_bridge.model.constraint import Constraint
-from mmu_bridge.model.quantities import Biology, Formula, Matrices, formula
+from mmu_bridge.model.quantities import UNITS, Biology, Formula, Matrices, formula
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.structure import Structure, StructureKind, resolve_overlap
 from mmu_bridge.model.study import Image, Study
@@ -88,6 +88,14 @@ class Case:
     @property
     def dose_unit(self) -> str:
         return "Gy" if self.rbe == 1 and not self.biology.alpha else "Gy(RBE)"
+
+    def unit_of(self, quantity: Quantity) -> str:
+        return UNITS.get(quantity, self.dose_unit)
+
+    @property
+    def has_scenarios(self) -> bool:
+        """Whether robustness has more than one dose to look at."""
+        return len(self.scenarios) > 1 or bool(self.later_phases)
 
     def dose(self, weights: Floats, scenario: int = 0) -> Floats:
         """Gy per fraction, times the RBE, for each voxel number of the dose grid."""

@@ -52,7 +52,11 @@ def ceilings_of(case: Case) -> Ceilings | None:
         for s, voxels in zip(case.structures, case.whole_voxels, strict=True)
         if s.is_optimised and s.kind is not StructureKind.IGNORED
     ]
-    allowed += [(goal.voxels, goal.dose_gy * (1 if goal.side > 0 else HEADROOM)) for goal in placed_goals(case) if goal.ranked.quantity.is_dose]
+    allowed += [
+        (goal.voxels, goal.dose_gy * (1 if goal.side > 0 else HEADROOM))
+        for goal in placed_goals(case)
+        if goal.ranked.quantity.is_dose
+    ]
     usual_gy = HEADROOM * case.prescription[1] if case.prescription else max((gy for _, gy in allowed), default=0.0)
     return Ceilings(usual_gy, tuple(pair for pair in allowed if pair[1] > usual_gy)) if usual_gy else None
 

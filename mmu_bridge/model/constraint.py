@@ -8,7 +8,14 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.objective import Objective, Quantity, Robustness, equivalent_uniform_dose, require_exponent, require_range
+from mmu_bridge.model.objective import (
+    Objective,
+    Quantity,
+    Robustness,
+    equivalent_uniform_dose,
+    require_exponent,
+    require_range,
+)
 
 
 class ConstraintKind(StrEnum):

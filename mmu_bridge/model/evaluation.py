@@ -13,8 +13,8 @@ from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.objective import Objective, Quantity, Robustness
 from mmu_bridge.model.parts import Part, part_of
-from mmu_bridge.model.quantities import dose_of
 from mmu_bridge.model.protocol import GoalResult, judge, placed_goals, wishes
+from mmu_bridge.model.quantities import dose_of
 from mmu_bridge.model.structure import Structure, StructureKind
 
 CONSTRAINT_TOLERANCE = 1e-3
@@ -125,7 +125,9 @@ def _evaluate(case: Case, values_of: Callable[[Quantity, int], Sequence[Floats]]
             part = part_of(case, index, objective)
             phases = [local(part, phase) for phase in range(len(case.phases))]
             seen = [dose for own in phases for dose in seen_doses(structure, objective.robustness, own)]
-            terms.append((index, objective, np.array(list(map(part.structure.objectives[0].value, (phases[0][0], *seen))))))
+            terms.append(
+                (index, objective, np.array(list(map(part.structure.objectives[0].value, (phases[0][0], *seen)))))
+            )
         for constraint in structure.constraints:
             part = part_of(case, index, constraint)
             own = seen_doses(structure, constraint.robustness, local(part, 0))[0]

@@ -45,6 +45,10 @@ class Quantity(StrEnum):
         return self not in (Quantity.LET_DOSE, Quantity.DIRTY_DOSE)
 
 
+OWN_QUANTITIES = (Quantity.DOSE, Quantity.LET_DOSE, Quantity.DIRTY_DOSE)
+"""Those that a single goal can choose."""
+
+
 class Side(StrEnum):
     """Which side of its dose a term penalises. For MeanDose and EUD, matRad knows only BOTH."""
 

@@ -1,6 +1,6 @@
 """Spot weights for a case, and how they came about."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.evaluation import Evaluation, evaluate_weights, scenarios_needed
 from mmu_bridge.model.fields import Field, arrange_fields
 from mmu_bridge.model.limits import Limits
+from mmu_bridge.model.objective import Quantity
 from mmu_bridge.model.schedule import Schedule, schedule_of
 
 Setting = str | int | float | bool
@@ -56,9 +57,16 @@ class Plan:
         """`dose` for each error scenario, the nominal one first."""
         return self.dose, *(self.case.dose(self.weights, s) for s in range(1, len(self.case.scenarios)))
 
+    def values(self, quantity: Quantity) -> Sequence[Floats]:
+        """What goals on a quantity are shown in, for the scenarios that they need. Effect and BED are shown as dose."""
+        count = scenarios_needed(self.case)
+        if quantity.is_dose:
+            return self.scenario_doses if count > 1 else [self.dose]
+        return [self.case.formula(quantity).of(self.weights, scenario) for scenario in range(count)]
+
     @cached_property
     def evaluation(self) -> Evaluation:
-        return evaluate_weights(self.case, self.weights, self.scenario_doses if scenarios_needed(self.case) > 1 else [self.dose])
+        return evaluate_weights(self.case, self.weights, self.values(Quantity.DOSE))
 
     @cached_property
     def hot_voxels(self) -> Ints:

@@ -1,7 +1,6 @@
 """What a voxel's value is: each quantity as a formula on the products of one or two matrices with the weights."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.objective import Objective, Quantity
 
+UNITS = {Quantity.LET_DOSE: "Gy keV/um", Quantity.DIRTY_DOSE: "Gy"}
+"""Of those that take no RBE."""
 Tissue = tuple[float | Floats, float | Floats]
 """The photon alpha and beta, per Gy and per square Gy."""
 Matrices = tuple[Influence, ...]

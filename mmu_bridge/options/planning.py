@@ -19,6 +19,9 @@ _FLASH_DOSE = "Give dose rates, for the voxels that get over this physical dose 
 
 class Reading(ChoosingDicom, OnMachine, Goals):
     dicom: PathLike | None = option(None, Kind.PATH, "Take the CT and the structures from this DICOM folder.", "DIR")
+    let: bool = option(
+        False, Kind.FLAG, "Read the dij's LET too, and show it and a variable RBE's dose in the results."
+    )
 
 
 class Delivering(Group):

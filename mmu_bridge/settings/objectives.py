@@ -54,12 +54,16 @@ def _with_protocol(roster: Roster, file: ObjectivesFile, fractions: int) -> list
                 )
     for number, entry in enumerate(file.goal, 1):
         with located(f"goal no. {number}"):
-            goal = RankedGoal(entry.goal.strip(), entry.rank, entry.robustness)
+            goal = RankedGoal(entry.goal.strip(), entry.rank, entry.robustness, entry.quantity)
             if (index := _counting(roster.find(entry.structure), structures)) is not None:
                 structures[index] = replace(structures[index], goals=(*structures[index].goals, goal))
     # A target with goals alone is prescribed the most that it must reach.
     for index, structure in enumerate(structures):
-        floors = [goal.spelled.course_dose_gy for goal in structure.goals if goal.spelled.relation == ">="]
+        floors = [
+            goal.spelled.course_dose_gy
+            for goal in structure.goals
+            if goal.spelled.relation == ">=" and goal.quantity.is_dose
+        ]
         if floors and structure.kind is StructureKind.TARGET and not structure.prescribed_gy:
             structures[index] = replace(structure, prescribed_gy=max(floors) / fractions)
     return structures
@@ -83,9 +87,13 @@ def _place(
                 if (index := _counting(roster.find(entry.structure), structures)) is None:
                     continue
                 if isinstance(entry, ObjectiveEntry):
-                    objectives[index].append(_objective(entry, fractions, volumes_cc[index]))
+                    objectives[index].append(
+                        replace(_objective(entry, fractions, volumes_cc[index]), quantity=entry.quantity)
+                    )
                 elif isinstance(entry, ConstraintEntry):
-                    constraints[index].append(_constraint(entry, fractions, volumes_cc[index]))
+                    constraints[index].append(
+                        replace(_constraint(entry, fractions, volumes_cc[index]), quantity=entry.quantity)
+                    )
     return tuple(
         replace(structure, objectives=tuple(own), constraints=tuple(hard))
         for structure, own, hard in zip(structures, objectives, constraints, strict=True)
@@ -154,9 +162,3 @@ def _constraint(entry: ConstraintEntry, fractions: int, structure_cc: float) -> 
         robustness=entry.robustness,
         goal=(entry.goal or "").strip(),
     )
-
-
-def find_structure(name: Sequence[str] | str, structures: Sequence[Structure]) -> int:
-    index = Roster(ObjectivesFile.model_construct(), structures).find([name] if isinstance(name, str) else name)
-    assert index is not None
-    return index

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.goals import parse_goal
-from mmu_bridge.model.objective import ObjectiveKind, Robustness
+from mmu_bridge.model.objective import OWN_QUANTITIES, ObjectiveKind, Quantity, Robustness
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.settings.text import Section, read_toml, require_format_version
 
@@ -30,7 +30,7 @@ _KEYS: dict[ObjectiveKind | ConstraintKind, tuple[set[str], set[str]]] = {
     ConstraintKind.EUD: ({"exponent"}, {"min", "max"}),
     ConstraintKind.DVH: ({"dose"}, {"min", "max"}),
 }
-_COMMON_KEYS = {"structure", "goal", "type", "penalty", "robustness"}
+_COMMON_KEYS = {"structure", "goal", "type", "penalty", "robustness", "quantity"}
 
 
 def _one_of(choices: Iterable[StrEnum]) -> BeforeValidator:
@@ -53,6 +53,7 @@ Names = Annotated[
     list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given), Field(min_length=1)
 ]
 """One name, or several."""
+OwnQuantity = Annotated[Quantity, _one_of(OWN_QUANTITIES)]
 CourseDose = Annotated[float, BeforeValidator(_course_dose), Field(gt=0, allow_inf_nan=False)]
 
 
@@ -61,6 +62,7 @@ class _Entry(Section):
     goal: str | None = None
     dose: float = 0.0
     exponent: float = 1.0
+    quantity: OwnQuantity = Quantity.DOSE
     robustness: Annotated[Robustness, _one_of(Robustness)] = Robustness.NONE
 
     def _check_keys(self, kind: ObjectiveKind | ConstraintKind | None) -> None:
@@ -86,7 +88,7 @@ class ObjectiveEntry(_Entry):
 
 
 class ConstraintEntry(_Entry):
-    type: Annotated[ConstraintKind | None, _one_of(ConstraintKind)] = None
+    type: Annotated[ConstraintKind | None, _one_of(kind for kind in ConstraintKind if kind in _KEYS)] = None
     min: float = 0.0
     max: float = float("inf")
 
@@ -101,6 +103,7 @@ class ConstraintEntry(_Entry):
 class GoalEntry(Section):
     structure: Names
     goal: str
+    quantity: OwnQuantity = Quantity.DOSE
     rank: int = Field(1, ge=1)
     robustness: Annotated[Robustness, _one_of((Robustness.NONE, Robustness.VWWC, Robustness.OWC))] = Robustness.NONE
 
@@ -129,6 +132,7 @@ class ObjectivesFile(Section):
     rbe: float | None = Field(None, gt=0, allow_inf_nan=False)
     scenario_probabilities: list[float] | None = None
     structures: dict[str, StructureEntry] = Field(default_factory=dict)
+    dirty_let_kev_um: float = Field(2.0, ge=0, allow_inf_nan=False)
     skip_missing: bool = False
     prescription: dict[str, CourseDose] = Field(default_factory=dict)
     goal: list[GoalEntry] = Field(default_factory=list)
@@ -143,6 +147,11 @@ class ObjectivesFile(Section):
         if odd := [name for name, dose_gy in self.prescription.items() if dose_gy > _MOST_COURSE_GY]:
             raise ValueError(f'prescription: {odd[0]} is over {_MOST_COURSE_GY} Gy; give it in Gy, or as "7000 cGy"')
         return self
+
+    @property
+    def needs_let(self) -> bool:
+        entries: list[_Entry | GoalEntry] = [*self.objective, *self.constraint, *self.goal]
+        return any(not entry.quantity.is_dose for entry in entries)
 
     @property
     def replaces_objectives(self) -> bool:

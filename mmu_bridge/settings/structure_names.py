@@ -15,13 +15,13 @@ from mmu_bridge.settings.objectives_file import ObjectivesFile, StructureEntry
 class Roster:
     """The patient's structures with the file's types and priorities, followed by the derived ones."""
 
-    def __init__(self, file: ObjectivesFile, structures: Sequence[Structure]) -> None:
+    def __init__(self, file: ObjectivesFile, structures: Sequence[Structure], *, derive: bool = True) -> None:
         self.structures, self._skips = list(structures), file.skip_missing
         self.missing: dict[str, None] = {}
         self._other_names = {_folded(name): entry.names for name, entry in file.structures.items()}
         for name, entry in file.structures.items():
             with located(f"structures.{name}"):
-                if entry.union:
+                if entry.union and derive:
                     self._derive(name, entry)
                 index = self.find([name])
             if index is not None:
@@ -70,6 +70,16 @@ class Roster:
             self.structures.append(Structure(name, kind, first.grid, voxels, first.priority))
         elif not self._skips:
             raise InputError("nothing is left of it; change its margin, or what it is less of")
+
+
+def named_in(file: ObjectivesFile, structures: Sequence[Structure]) -> list[int]:
+    """The structures that a goal, or a derived structure, may be about."""
+    names = [
+        *file.prescription,
+        *(name for entry in (*file.objective, *file.constraint, *file.goal) for name in entry.structure),
+    ]  # type: ignore[attr-defined]
+    names += [name for entry in file.structures.values() for name in (*entry.union, *entry.minus, *entry.names)]
+    return [index for index, structure in enumerate(structures) if _folded(structure.name) in set(map(_folded, names))]
 
 
 def _folded(text: str) -> str:

@@ -56,7 +56,7 @@ def check_case(case: Case, method: Method) -> None:
                 f"{case.name}: the method {method} takes no hard constraints or robust objectives, such as "
                 f"'{special[0]}' on '{structure.name}'; use the method graduated"
             )
-        if len(case.scenarios) == 1 and (robust or any(c.robustness != Robustness.NONE for c in structure.constraints)):
+        if not case.has_scenarios and (robust or any(c.robustness != Robustness.NONE for c in structure.constraints)):
             raise InputError(f"{case.name}: '{structure.name}' asks for robustness, {_NO_SCENARIOS}")
 
 
@@ -83,7 +83,7 @@ def check_result(problem: Problem, limits: Limits, weights: Floats, method: Meth
     case = problem.case
     assert case.prescription is not None
     target, prescription_gy = case.prescription
-    workable = _WORKABLE_PEAK * prescription_gy / float(np.median(problem.matrix.peak_gy))
+    workable = _WORKABLE_PEAK * problem.reference_gy / float(np.median(problem.matrix.peak_gy))
     workable_mu = np.median(case.spots.to_mu(np.full(weights.size, workable)))
     advice = f"try a minimum weight of {float(f'{workable:.1g}'):g} ({float(f'{workable_mu:.1g}'):g} MU) or less"
     is_too_large = np.median(limits.min_weight) > 1.5 * workable

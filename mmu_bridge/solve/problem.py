@@ -1,7 +1,5 @@
 """A case as the methods see it: a tile matrix, terms that build a surrogate, and a measure of any plan."""
 
-import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,26 +7,19 @@ import numpy as np
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case, prescribed_dose_gy
 from mmu_bridge.model.ceilings import ceilings_of
-from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError
-from mmu_bridge.model.evaluation import combine, probabilities, takes_minimum
-from mmu_bridge.model.objective import Objective, ObjectiveKind, Robustness
-from mmu_bridge.model.protocol import PlacedGoal, placed_goals, wishes
+from mmu_bridge.model.evaluation import combine, probabilities
+from mmu_bridge.model.objective import ObjectiveKind, Quantity, Robustness
+from mmu_bridge.model.parts import Part, parts_of
+from mmu_bridge.model.protocol import placed_goals, wishes
+from mmu_bridge.model.quantities import level_of
 from mmu_bridge.solve.kernels.lanes import aligned_zeros
 from mmu_bridge.solve.kernels.surrogate import Surrogate
 from mmu_bridge.solve.kernels.tiles import Singles, Tiles
-from mmu_bridge.solve.terms.figures import Figure, FigureTerm
-from mmu_bridge.model.objective import Quantity
-from mmu_bridge.model.parts import Part, parts_of
-from mmu_bridge.model.quantities import level_of
 from mmu_bridge.solve.terms.building import Builder, Limit, Term, part_for
-from mmu_bridge.solve.terms.values import CurvedValues
 from mmu_bridge.solve.terms.guard import Guard
-from mmu_bridge.solve.terms.hard_limits import FigureLimit, VoxelLimit
-from mmu_bridge.solve.terms.ranked_goals import RankedLimit
-from mmu_bridge.solve.terms.rows import FIGURE_KINDS, Region, build_rows
-from mmu_bridge.solve.terms.views import View
-from mmu_bridge.solve.terms.voxel_terms import VoxelTerm
+from mmu_bridge.solve.terms.rows import build_rows
+from mmu_bridge.solve.terms.values import CurvedValues
 from mmu_bridge.solve.terms.worst_case import ScenarioShares
 
 _START_STEPS = 8
@@ -63,7 +54,11 @@ class Problem:
         )
         self.matrix = self._rows.matrix
         main = [part for part in parts if part.quantity is self._main]
-        self._targets = [own[0] for part, own in zip(parts, regions, strict=False) if part in main and prescribed_dose_gy(part.structure)]
+        self._targets = [
+            own[0]
+            for part, own in zip(parts, regions, strict=False)
+            if part in main and prescribed_dose_gy(part.structure)
+        ]
         own = [part for part in main if part.structure.name == target.name]
         self._target_count = (own[0].voxels[0] if own else case.whole_voxels[case.prescription[0]]).size
         self._target_penalty = _penalty(own) or _penalty(parts) or 1.0

@@ -111,7 +111,7 @@ def _target(anatomy: Anatomy) -> Bools:
             "no structure is a TARGET with voxels, so there is nowhere to put spots; "
             'give one type = "TARGET" under [structures] in an objectives file'
         )
-    optimised = [runs for structure, runs in targets if structure.is_optimised]
+    optimised = [runs for structure, runs in targets if structure.is_optimised or structure.is_in_protocol]
     if not optimised and len(targets) > 1:
         log.warning("No target has objectives, so spots cover all of %s.", ", ".join(f"'{s.name}'" for s, _ in targets))
     return mask_of(optimised or [runs for _, runs in targets], anatomy.ct.grid)

@@ -60,7 +60,7 @@ def given_plan(case: Case, weights: ArrayLike | PathLike, limiting: Limiting) ->
     values = _as_weights(case, weights)
     # A plan would be reported as meeting constraints that were never looked at.
     case.account_for_skipped(lambda structure: bool(structure.constraints), "its constraints cannot be checked")
-    if len(case.scenarios) == 1 and asks_for_robustness(case):
+    if not case.has_scenarios and asks_for_robustness(case):
         log.warning("%s has no error scenarios, so its robust goals are judged on the nominal dose alone.", case.name)
     if isinstance(weights, str | os.PathLike):
         limiting = with_recorded_delivery(case, limiting, Path(weights))

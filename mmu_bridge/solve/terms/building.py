@@ -44,7 +44,12 @@ class Builder:
     """A limit starts as strong as the target's objectives, whatever the scale of penalties."""
 
     def __init__(self, matrix: TileMatrix, penalty: float, voxel_weight: float, reference_gy: float) -> None:
-        self._matrix, self._penalty, self._voxel_weight, self._reference_gy = matrix, penalty, voxel_weight, reference_gy
+        self._matrix, self._penalty, self._voxel_weight, self._reference_gy = (
+            matrix,
+            penalty,
+            voxel_weight,
+            reference_gy,
+        )
         self._figure_rows = itertools.count()
 
     def term(self, objective: Objective, regions: list[Region]) -> Term:
@@ -53,7 +58,9 @@ class Builder:
     def limit(self, constraint: Constraint, region: Region) -> Limit:
         view = View(region, constraint.robustness)
         if constraint.objective:
-            return ObjectiveLimit(self._term(replace(constraint.objective, penalty=1), view), constraint.upper, self._penalty)
+            return ObjectiveLimit(
+                self._term(replace(constraint.objective, penalty=1), view), constraint.upper, self._penalty
+            )
         if figure := self._figure(constraint, view):
             return FigureLimit(constraint, figure, self._penalty, self._reference_gy)
         return VoxelLimit(constraint, view, self._voxel_weight, self._reference_gy)
@@ -86,4 +93,6 @@ def part_for(goal: PlacedGoal) -> Part:
     kind = {"mean": ConstraintKind.MEAN_DOSE, "eud": ConstraintKind.EUD}.get(goal.spelled.figure, ConstraintKind.DOSE)
     constraint = Constraint(kind, float(goal.side < 0), exponent=goal.spelled.exponent, robustness=robustness)
     copies = len(goal.case.scenarios) if goal.ranked.robustness is Robustness.OWC else 1
-    return Part(replace(structure, objectives=(), constraints=(constraint,) * copies), (goal.voxels,), goal.ranked.quantity)
+    return Part(
+        replace(structure, objectives=(), constraints=(constraint,) * copies), (goal.voxels,), goal.ranked.quantity
+    )

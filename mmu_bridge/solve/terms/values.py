@@ -63,7 +63,9 @@ class CurvedValues(LinearValues):
         owners = np.repeat(np.arange(len(blocks)), [len(block.matrices) for block in blocks])
         tiles = np.arange(rows // WIDTH)
         self._tile_of_source = (figure_tiles + owners[:, None] * tiles.size + tiles).astype(np.int32).reshape(-1)
-        self.matrix = blank_blend(self._source, self._tile_of_source, figure_tiles + len(blocks) * tiles.size, figure_tiles)
+        self.matrix = blank_blend(
+            self._source, self._tile_of_source, figure_tiles + len(blocks) * tiles.size, figure_tiles
+        )
         self._tissues = [self._tissue_by_row(block) for block in blocks]
         self._slopes = aligned_zeros((owners.size, rows), np.float32)
         self._slopes_in_use = self._slopes.copy()
@@ -79,7 +81,9 @@ class CurvedValues(LinearValues):
     def of(self, weights: Floats) -> Singles:
         self._products = self._source.dose(weights).reshape(self._slopes.shape)
         values, index = aligned_zeros((self.matrix.tile_count * WIDTH,), np.float32), 0
-        for own, block, tissue in zip(values[self._first :].reshape(-1, self._rows), self._blocks, self._tissues, strict=True):
+        for own, block, tissue in zip(
+            values[self._first :].reshape(-1, self._rows), self._blocks, self._tissues, strict=True
+        ):
             sources = slice(index, index := index + len(block.matrices))
             if isinstance(block.formula, LinearQuadratic):
                 own[:], self._slopes[sources] = block.formula.curve(list(self._products[sources]), tissue)

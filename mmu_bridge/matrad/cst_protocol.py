@@ -1,0 +1,36 @@
+"""A structure's part of a protocol, which matRad has no place for, in cst{i,5}.mmuBridge."""
+
+import math
+from typing import Any
+
+from mmu_bridge.matrad.cst_objectives import read_quantity, read_robustness
+from mmu_bridge.matrad.matfile.node import Node
+from mmu_bridge.matrad.matfile.values import Cell
+from mmu_bridge.model.errors import located
+from mmu_bridge.model.goals import RankedGoal
+from mmu_bridge.model.structure import Structure
+
+
+def protocol_field(structure: Structure, fractions: int) -> dict[str, Any] | None:
+    goals = [
+        {"goal": goal.text, "rank": goal.rank, "robustness": str(goal.robustness), "quantity": str(goal.quantity)}
+        for goal in structure.goals
+    ]
+    stored = {
+        "prescription": float(f"{structure.prescribed_gy * fractions:.14g}"),
+        "goals": Cell((1, len(goals)), goals),
+    }
+    return stored if structure.is_in_protocol else None
+
+
+def read_protocol(properties: Node, fractions: int) -> tuple[float, tuple[RankedGoal, ...]]:
+    """The prescription per fraction, and the goals."""
+    dose, entries = (properties.get("mmuBridge", name) for name in ("prescription", "goals"))
+    if dose and not 0 <= dose.number() < math.inf:
+        dose.refuse("should be a dose in Gy, or 0 for none")
+    goals = []
+    for entry in entries.items() if entries else ():
+        fields = entry["goal"].text(), entry["rank"].integer(), read_robustness(entry), read_quantity(entry)
+        with located(entry):
+            goals.append(RankedGoal(*fields))
+    return dose.number() / fractions if dose else 0.0, tuple(goals)
