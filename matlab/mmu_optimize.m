@@ -4,7 +4,7 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %   resultGUI = mmu_optimize(dij, cst, pln, wInit, ...) starts from the weights wInit.
 %
 %   Options are name-value pairs or fields of pln.propOpt.mmu; the pairs win.
-%     minWeight, maxWeight     In 1e6 protons per fraction: one value, one per spot or one per energy layer
+%     minWeight, maxWeight     In 1e6 particles per fraction: one value, one per spot or one per energy layer
 %     minMU, maxMU             The same in MU. The default limits are the machine's, else the dij's
 %     maxLayers, maxTime       At most this many energy layers, and seconds by the machine's timing
 %     arc, maxUpSwitches       true: the beams are one arc, with at most this many switches up in energy

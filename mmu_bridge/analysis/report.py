@@ -13,6 +13,7 @@ from mmu_bridge.analysis.plots.arc import plot_arc
 from mmu_bridge.analysis.plots.charts import plot_convergence, plot_dvh, plot_mu
 from mmu_bridge.analysis.plots.dose_planes import plot_dose
 from mmu_bridge.analysis.plots.dose_rate import plot_dose_rate
+from mmu_bridge.analysis.plots.let import plot_let
 from mmu_bridge.analysis.plots.spot_maps import plot_spots
 from mmu_bridge.analysis.plots.style import Plans, drawn_structures
 from mmu_bridge.analysis.scorecard import goal_cells
@@ -63,6 +64,7 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
         "main_target": summary["structures"][prescription[0]] if prescription else None,
         "dose_image": image_source(plot_dose(plan), "jpeg"),
         "spot_image": image_source(plot_spots(plan), "png") if plan.fields else None,
+        "let_image": image_source(plot_let(plan), "jpeg") if summary["let"] and plan.dose.any() else None,
         "arc_image": image_source(plot_arc(plan)) if plan.fields and summary["arc"] else None,
         "dose_rate_image": image_source(plot_dose_rate(plan), "jpeg") if summary["dose_rate"] else None,
     }

@@ -48,6 +48,7 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "solve_seconds": plan.solve_seconds,
         "settings": dict(plan.settings),
         "fractions": case.fractions,
+        "particle": case.spots.particle and str(case.spots.particle),
         "rbe": case.rbe,
         "rbe_model": case.biology.model or None,
         "quantity": str(case.biology.optimised),

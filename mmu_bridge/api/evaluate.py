@@ -24,8 +24,8 @@ def evaluate(
 ) -> Plan:
     """Judge spot weights: the plan gives their `objective` and says whether they are `deliverable`.
 
-    `weights` are 1e6 protons per fraction in dij order, or a MAT-file with `w` or `resultGUI.w`. With no minimum given,
-    the one that a weights.mat of ours records applies, and so does what it records of delivery. With a machine, they
-    are rounded to its MU resolution.
+    `weights` are 1e6 particles per fraction in dij order, or a MAT-file with `w` or `resultGUI.w`. With no minimum
+    given, the one that a weights.mat of ours records applies, and so does what it records of delivery. With a machine,
+    they are rounded to its MU resolution.
     """
     return given_plan(case, weights, Limiting.among(locals()))

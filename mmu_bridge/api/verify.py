@@ -11,10 +11,15 @@ from mmu_bridge.options.spec import PathLike, takes
 
 @takes(Verifying)
 def verify(
-    path: PathLike, *, min_mu: float | None = None, max_mu: float | None = None, machine: PathLike | None = None
+    path: PathLike,
+    *,
+    min_mu: float | None = None,
+    max_mu: float | None = None,
+    machine: PathLike | None = None,
+    min_weight: float | None = None,
 ) -> dict[str, Any]:
     """Check any vendor's scanned RT Ion Plan, and give what `verify --json` prints; "passed" is the verdict."""
     Verifying.among(locals())
     known = None if machine is None else read_machine(machine)
     low, high = min_mu or 0.0, math.inf if max_mu is None else max_mu
-    return check_beams(*read_scanned_plan(Path(path)), min_mu=low, max_mu=high, machine=known)
+    return check_beams(*read_scanned_plan(Path(path)), min_mu=low, max_mu=high, min_weight=min_weight, machine=known)

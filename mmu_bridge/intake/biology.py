@@ -9,7 +9,6 @@ from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.case import Case, Phase
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.evaluation import VOXEL_WISE
-from mmu_bridge.model.objective import Quantity
 from mmu_bridge.model.quantities import Biology
 
 
@@ -33,7 +32,7 @@ def with_biology(case: Case, workspace: Workspace, *, is_constant: bool, dirty_k
         if case.biology.tissue is not None and case.prescription and has_cst:
             target = case.prescription[0]
             require_same_tissue(case.structures[target], case.whole_voxels[target], case.biology.tissue)
-        elif case.biology.tissue is None and (case.biology.alpha or case.biology.optimised is not Quantity.DOSE):
+        elif case.biology.tissue is None and (asked or case.biology.let):
             pairs = zip(phases, case.phases, strict=True)
             case = _of_phases(case, [replace(phase, biology=_with_tissue(own)) for phase, own in pairs])
     return case

@@ -102,13 +102,13 @@ def read_anatomy(folder: Path, options: Importing, *, for_dose: bool = False, fo
         powers = [given[i] if i in given else _stopping_power(regions[i], ct) for i in kept]
     powers += [given.get(index) for index in range(len(regions), len(planned))]
     # A structure that the file derives has voxels of its own, even if it has the name of a ROI.
-    runs = [Runs.of(planned[i].voxels) if planned[i].voxels.size else regions[i].runs for i in kept]
+    own_runs = [Runs.of(planned[i].voxels) if planned[i].voxels.size else regions[i].runs for i in kept]
     return Anatomy(
         ct,
         dicom_fields(grid, study, read_scanner(chosen.series)),
         study.patient_position,
         (*(planned[index] for index in kept), *derived),
-        (*runs, *(Runs.of(structure.voxels) for structure in derived)),
+        (*own_runs, *(Runs.of(structure.voxels) for structure in derived)),
         planning,
         overrides={index: power for index, power in enumerate(powers) if power is not None},
         study=study,

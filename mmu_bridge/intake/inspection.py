@@ -66,8 +66,10 @@ def _describe_workspace(workspace: Workspace) -> Iterator[str]:
         f"dij: {spots.count:,} spots, {dij.scenarios[0].values.size:,} non-zeros, {len(dij.scenarios)} scenario(s), "
         f"in the layout of matRad {'2.10' if dij.is_version_2 else '3'}"
     )
-    yield f"Fractions: {workspace.fractions or 'not given'}; RBE: {workspace.rbe or 'not given'}"
-    for label, values in (("Minimum MU", spots.min_mu), ("Protons per MU", spots.protons_per_mu)):
+    asked, particles = workspace.asked, spots.particle.plural if spots.particle else "particles"
+    rbe = f"{asked.model}, optimised as {asked.quantity}" if asked else workspace.rbe
+    yield f"Fractions: {workspace.fractions or 'not given'}; RBE: {rbe or 'not given'}"
+    for label, values in (("Minimum MU", spots.min_mu), (f"{particles.capitalize()} per MU", spots.protons_per_mu)):
         yield f"{label}: {values.min():g}" + (f" to {values.max():g}" if values.max() > values.min() else "")
     layout = spots.layout
     if layout is None:

@@ -42,7 +42,8 @@ def read_machine(source: PathLike, *, with_kernels: bool = False) -> Machine:
             "that gives protons_per_mu and min_mu, and name this file there as base_data"
         )
     maximum = base.max_mu or Machine.max_mu
-    return Machine(base.name, base.protons_per_mu, base.min_mu, maximum, tunes=base.tunes, beam_model=base.kernels)
+    machine = Machine(base.name, base.protons_per_mu, base.min_mu, maximum, tunes=base.tunes, beam_model=base.kernels)
+    return replace(machine, particle=base.particle or machine.particle)
 
 
 def on_machine(case: Case, machine: Machine, source: PathLike) -> Case:

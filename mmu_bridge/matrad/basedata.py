@@ -6,7 +6,7 @@ import numpy as np
 
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.matfile.opening import read_matfile
-from mmu_bridge.matrad.pln import require_protons
+from mmu_bridge.matrad.pln import read_particle
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.beam_model import Kernel, Kernels
 from mmu_bridge.model.errors import InputError, located
@@ -19,7 +19,7 @@ def read_base_data(path: Path, *, with_kernels: bool = False) -> BaseData:
     machine = read_matfile(path, ("machine",), skipped_fields=_UNUSED).get("machine")
     if machine is None:
         raise InputError(f"{path}: there is no 'machine'; give a matRad base-data file, such as protons_Generic.mat")
-    require_protons(machine["meta"])
+    particle = read_particle(machine["meta"])
     name = machine.get("meta", "name") or machine.get("meta", "machine")
     entries = machine["data"].items()
     energies = [entry["energy"].number() for entry in entries]
@@ -43,6 +43,7 @@ def read_base_data(path: Path, *, with_kernels: bool = False) -> BaseData:
         min_mu=mu_table("min_mu", "minMU"),
         max_mu=mu_table("max_mu", "maxMU"),
         kernels=_kernels(label, machine["meta"], entries) if with_kernels else None,
+        particle=particle,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.assumptions import assume
+from mmu_bridge.model.particle import Particle
 
 log = logging.getLogger(__name__)
 
@@ -14,10 +15,15 @@ _DEFAULT_CONSTANT_RBE = 1.1
 _MODEL_OF_CLASS = {"matRad_ConstantRBE": "constRBE", "matRad_EmptyBiologicalModel": "none"}
 
 
-def require_protons(pln_or_beam: Node) -> None:
-    mode = pln_or_beam.get("radiationMode")
-    if mode and mode.text() != "protons":
-        mode.refuse(f"is '{mode.text()}', but only protons are supported; compute a proton dij")
+def read_particle(*holders: Node) -> Particle | None:
+    """The radiationMode that a pln and each beam, or a base-data file, agree on."""
+    modes = [mode for holder in holders if (mode := holder.get("radiationMode"))]
+    for mode in modes:
+        if mode.text() not in tuple(Particle):
+            mode.refuse(f"is '{mode.text()}', but only scanned particles are supported; use {' or '.join(Particle)}")
+        if mode.text() != modes[0].text():
+            mode.refuse(f"is '{mode.text()}', but {modes[0].field} is '{modes[0].text()}'; save those of one plan")
+    return Particle(modes[0].text()) if modes else None
 
 
 def read_fractions(pln: Node) -> int | None:

@@ -48,7 +48,7 @@ class Workspace:
 def read_variables(
     paths: Sequence[Path], names: Sequence[str] = VARIABLES, matrices: Collection[str] = ()
 ) -> dict[str, Node]:
-    """The files' variables by name. Those not in `names` have the value None. `matrices` are the dij's further ones to read."""
+    """The files' variables by name. Those not in `names` are None. `matrices` are further ones of the dij to read."""
     found: dict[str, Node] = {}
     for path in paths:
         variables = read_matfile(
@@ -70,8 +70,7 @@ def interpret(variables: dict[str, Node], name: str) -> Workspace:
             "matRad_calcDoseInfluence or `mmu-bridge dose`, and save ct, cst, stf, pln and dij"
         )
     pln, stf, ct = (variables.get(variable) for variable in ("pln", "stf", "ct"))
-    for node in ([pln] if pln else []) + (stf.items() if stf else []):
-        pln_fields.require_protons(node)
+    particle = pln_fields.read_particle(*([pln] if pln else []), *(stf.items() if stf else []))
     dij = read_dij(variables["dij"], pln)
     asked = read_asked(pln)
     if dij.node.has("mAlphaDose") and not asked and not (pln and pln.get("propOpt", "quantityOpt")):
@@ -84,7 +83,7 @@ def interpret(variables: dict[str, Node], name: str) -> Workspace:
     return Workspace(
         name=name,
         dij=dij,
-        spots=_placed_spots(stf, dij) if stf else dij.spots,
+        spots=replace(_placed_spots(stf, dij) if stf else dij.spots, particle=particle),
         cst=variables.get("cst"),
         fractions=pln_fields.read_fractions(pln) if pln else None,
         rbe=_read_rbe(pln, dij, asked) if pln else None,

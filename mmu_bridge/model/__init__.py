@@ -1,5 +1,5 @@
 """Frozen, validated values with no I/O.
 
 One convention holds throughout: patient LPS mm, 0-based indices, the voxel order of `Grid`,
-Gy per fraction, and weights in 1e6 protons per fraction.
+Gy per fraction, and weights in 1e6 particles per fraction.
 """

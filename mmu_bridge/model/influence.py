@@ -17,7 +17,7 @@ _HIGHEST_GY = 1e6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Influence:
-    """Physical Gy per 1e6 protons, voxels x spots, in compressed sparse columns.
+    """Physical Gy per 1e6 particles, voxels x spots, in compressed sparse columns.
 
     The arrays are taken over without a copy, and made read-only.
     """
@@ -43,7 +43,7 @@ class Influence:
             entry = np.flatnonzero(~((self.values >= 0) & (self.values <= _HIGHEST_GY)))[0]
             raise InputError(
                 f"spot {np.searchsorted(starts, entry, side='right')} has a dose of {self.values[entry]:g}, "
-                f"but Gy per 1e6 protons must be from 0 to {_HIGHEST_GY:g}; compute the dij again"
+                f"but Gy per 1e6 particles must be from 0 to {_HIGHEST_GY:g}; compute the dij again"
             )
         voxels = np.ascontiguousarray(self.voxels, dtype=np.int32)
         _require_ascending_rows(starts, voxels)

@@ -10,6 +10,7 @@ from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.beam_model import BeamModel, Kernels
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.fields import LARGEST_FIELD_MM, within_field
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.spelling import give_stf
 from mmu_bridge.model.spots import SpotLayout, Spots
 from mmu_bridge.model.timing import Timing
@@ -112,6 +113,7 @@ class BaseData:
     min_mu: EnergyTable | None
     max_mu: EnergyTable | None
     kernels: Kernels | None = None
+    particle: Particle | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +144,7 @@ class Machine:
     energies_mev: tuple[float, ...] = ()
     """Set if `dose` may use no others."""
     max_field_mm: tuple[float, float] = LARGEST_FIELD_MM
+    particle: Particle = Particle.PROTONS
 
     def offers(self, energy_mev: Floats) -> Bools:
         lowest, highest = self.energy_range_mev
@@ -152,6 +155,11 @@ class Machine:
 
     def calibrate(self, spots: Spots) -> Spots:
         """The spots with this machine's MU and limits. Those at an energy that it lacks have a maximum of 0."""
+        if spots.particle not in (None, self.particle):
+            raise InputError(
+                f"it delivers {self.particle.plural}, but the dose is that of {spots.particle.plural}; "
+                f'use a machine file with particle = "{spots.particle}"'
+            )
         tables = (self.protons_per_mu, self.min_mu, self.max_mu)
         if spots.layout is None:
             if self.min_layer_mu or any(table.energy_mev.size for table in tables):
@@ -164,7 +172,7 @@ class Machine:
         if (low > high).any():
             raise InputError(f"min_mu is above max_mu at {energies[np.argmax(low > high)]:g} MeV; correct one of them")
         low, high = (np.where(offered, limit * self.paintings, 0) for limit in (low, high))
-        return within_field(Spots(protons, low, high, spots.layout), self.max_field_mm)
+        return within_field(Spots(protons, low, high, spots.layout, self.particle), self.max_field_mm)
 
     def _usable(self, layout: SpotLayout) -> Bools:
         offered = self.offers(layout.energy_mev)

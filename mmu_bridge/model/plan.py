@@ -25,7 +25,7 @@ class Plan:
 
     case: Case
     weights: Floats
-    """1e6 protons per fraction, one per spot in dij order."""
+    """1e6 particles per fraction, one per spot in dij order."""
     limits: Limits
     settings: Mapping[str, Setting] = field(default_factory=dict)
     """The method and its options; empty for weights from elsewhere."""

@@ -118,7 +118,7 @@ def level_of(quantity: Quantity, dose_gy: float | Floats, tissue: Tissue) -> flo
     if quantity is Quantity.EFFECT:
         return (alpha + beta * dose_gy) * dose_gy
     if quantity is Quantity.BED:
-        return dose_gy * (1 + dose_gy * beta / np.where(np.asarray(alpha) > 0, alpha, np.inf))
+        return np.asarray(dose_gy * (1 + dose_gy * beta / np.where(np.asarray(alpha) > 0, alpha, np.inf)))
     return dose_gy
 
 

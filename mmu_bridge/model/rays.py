@@ -8,6 +8,7 @@ import numpy as np
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.spots import Beam, SpotLayout
 
 log = logging.getLogger(__name__)
@@ -118,7 +119,8 @@ def _check_sideways(case: Case, layout: SpotLayout, index: int, sample: DoseSamp
         return
     # A dij with dose in a few structures only holds part of each spot, whose centre is then off the ray.
     shifters = np.array([shifter.water_thickness_mm for shifter in layout.shifters] + [0.0])
-    range_in_water_mm = 0.022 * layout.energy_mev[sample.spots] ** 1.77 - shifters[layout.shifter[sample.spots]]
+    range_in_water_mm = (case.spots.particle or Particle.PROTONS).range_in_water_mm(layout.energy_mev[sample.spots])
+    range_in_water_mm -= shifters[layout.shifter[sample.spots]]
     if np.median(sample.lengths_mm - 0.6 * range_in_water_mm) < 0 and typical <= _CROPPED_TOLERANCE_MM:
         log.warning(
             "The dij holds only part of each spot's track in beam %d, as without a body contour, so its rays "

@@ -8,6 +8,7 @@ import numpy as np
 from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.arrays import Floats, Ints, freeze
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.particle import Particle
 
 PROTONS_PER_WEIGHT = 1e6
 SAME_SHIFTER_PLACE_MM = 5.0
@@ -99,6 +100,8 @@ class Spots:
     max_mu: Floats
     layout: SpotLayout | None = None
     """None when the case came without steering information."""
+    particle: Particle | None = None
+    """None when nothing says. `protons_per_mu` counts these, and an ion's energy is per nucleon."""
 
     def __post_init__(self) -> None:
         sizes = {freeze(self, name, np.float64).size for name in ("protons_per_mu", "min_mu", "max_mu")}
@@ -107,7 +110,7 @@ class Spots:
         if len(sizes) != 1:
             raise InputError("the MU data and the spot layout describe different numbers of spots")
         if not (np.isfinite(self.protons_per_mu) & (self.protons_per_mu > 0)).all():
-            raise InputError("protons per MU must be positive and finite for every spot")
+            raise InputError("particles per MU must be positive and finite for every spot")
         if not (np.isfinite(self.min_mu) & (self.min_mu >= 0) & (self.max_mu >= self.min_mu)).all():
             raise InputError("every spot's minimum MU must be finite, 0 or more, and not above its maximum")
 

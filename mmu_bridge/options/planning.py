@@ -40,7 +40,7 @@ class Limiting(Delivering):
     min_weight: "ArrayLike | None" = option(
         None,
         Kind.PER_SPOT,
-        "The minimum in 1e6 protons per fraction: one value, one per energy layer or one per spot. "
+        "The minimum in 1e6 particles per fraction: one value, one per energy layer or one per spot. "
         "The default limits are the machine's, else the dij's.",
         "G",
     )
@@ -120,7 +120,7 @@ class Exporting(Replacing):
 
 
 class Sweeping(Replacing, Searching, OnMachine, Goals):
-    min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 protons per fraction.", "5,30,100")
+    min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 particles per fraction.", "5,30,100")
     min_mu: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in MU instead.", "1,2,4")
     max_time: "ArrayLike | None" = option(None, Kind.TRIALS, "Delivery times in seconds to optimise for.", "20,30,45")
     flash_dose: float | None = option(None, Kind.NUMBER, _FLASH_DOSE, "GY", within=(0, 1e6))
@@ -141,10 +141,11 @@ class Sweeping(Replacing, Searching, OnMachine, Goals):
 class Verifying(OnMachine):
     min_mu: float | None = option(None, Kind.NUMBER, "The minimum for one painting of a spot.", "MU", within=(0, 1e30))
     max_mu: float | None = option(None, Kind.NUMBER, "The maximum.", "MU", within=(0, math.inf))
+    min_weight: float | None = option(None, Kind.NUMBER, "The minimum in 1e6 particles instead.", "G", within=(0, 1e30))
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.min_mu is None and self.machine is None:
+        if self.min_mu is None and self.min_weight is None and self.machine is None:
             raise InputError(f"give {spell('min_mu')} or {spell('machine')}, or a minimum of 0 for none")
         if self.max_mu is not None and self.max_mu < (self.min_mu or 0):
             raise InputError("the minimum MU must not be above the maximum", option="min_mu")

@@ -12,13 +12,14 @@ from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import STORAGE_ERROR, check_beams, count_between_steps
 from mmu_bridge.dicom.write.hardware import Hardware, choose_hardware
 from mmu_bridge.dicom.write.instance import save, with_uids
-from mmu_bridge.dicom.write.ion_plan import build_ion_plan
+from mmu_bridge.dicom.write.ion_plan import build_ion_plan, metering
 from mmu_bridge.dicom.write.phantom import require_writable_ct, write_phantom
 from mmu_bridge.dicom.write.rt_dose import build_dose
 from mmu_bridge.dicom.write.template import read_template
 from mmu_bridge.model.arrays import Bools
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.rays import check_rays
 from mmu_bridge.model.spelling import give_stf
@@ -44,7 +45,8 @@ class DicomExport:
         layout = case.spots.layout
         if layout is None:
             raise InputError(f"{case.name}: there is no stf, and a DICOM plan needs its beams and spots; {give_stf()}")
-        clinic = None if options.template is None else read_template(Path(options.template))
+        particle = case.spots.particle or Particle.PROTONS
+        clinic = None if options.template is None else read_template(Path(options.template), particle)
         if used is None:
             used = (case.spots.max_mu > 0) | (case.machine is None)
         spots = np.flatnonzero(used)
@@ -77,16 +79,17 @@ class DicomExport:
             ct = require_writable_ct(case.ct)
             study = write_phantom(ct, case.structures, study, folder / "case_ct", folder / "case_structures.dcm")
         ion_plan = self._write_plan(plan, study, folder / "plan.dcm")
-        rbe = 1.0 if self.options.physical_dose else case.rbe
-        scale = case.fractions * rbe / case.rbe
-        save(build_dose(plan.dose * scale, case.dose_grid, study, ion_plan, rbe=rbe), folder / "dose.dcm")
+        rbe = 1.0 if self.options.physical_dose else case.biology.model or case.rbe
+        dose_gy = case.scenarios[0].dose(plan.weights) if self.options.physical_dose else plan.dose
+        save(build_dose(dose_gy * case.fractions, case.dose_grid, study, ion_plan, rbe=rbe), folder / "dose.dcm")
         if self.options.beam_doses:
             (folder / "beam_doses").mkdir()
+            if isinstance(rbe, str):
+                log.warning("The beam doses are physical, because doses under a variable RBE do not add up.")
+                rbe = 1.0
             for field in plan.fields:
-                weights = field.own(plan.weights) * scale
-                dose = build_dose(
-                    case.dose(weights), case.dose_grid, study, ion_plan, rbe=rbe, beam_number=field.number
-                )
+                dose_gy = case.scenarios[0].dose(field.own(plan.weights) * (case.fractions * rbe))
+                dose = build_dose(dose_gy, case.dose_grid, study, ion_plan, rbe=rbe, beam_number=field.number)
                 save(dose, folder / "beam_doses" / f"beam_{field.number}.dcm")
 
     def _write_plan(self, plan: Plan, study: Study, path: Path) -> Dataset:
@@ -106,13 +109,16 @@ class DicomExport:
 def _faults_read_back(plan: Plan, path: Path) -> list[str]:
     """What `verify` finds, and then each spot against its own MU and limits, the minimum with no tolerance."""
     beams, inconsistencies = read_scanned_plan(path)
-    result = check_beams(beams, inconsistencies, machine=plan.case.machine)
+    unit, metered = metering(plan.case)
+    result = check_beams(beams, inconsistencies, min_weight=0 if unit == "NP" else None, machine=plan.case.machine)
     if not result["passed"]:
         return [*result["violations"], *inconsistencies]
     read = np.concatenate([layer.metersets for beam in beams for layer in beam.layers])
     spots = np.concatenate([field.spots for field in plan.fields])
-    low, high = (plan.case.spots.to_mu(limit)[spots] for limit in (plan.limits.min_weight, plan.limits.max_weight))
-    if read.size != spots.size or not np.allclose(read, plan.mu[spots], rtol=STORAGE_ERROR, atol=1e-30):
+    low, high = (metered.to_mu(limit)[spots] for limit in (plan.limits.min_weight, plan.limits.max_weight))
+    if read.size != spots.size or not np.allclose(
+        read, metered.to_mu(plan.weights)[spots], rtol=STORAGE_ERROR, atol=1e-30
+    ):
         return ["its spots do not have the MU that were meant"]
     if ((read < low) | (read > high * (1 + STORAGE_ERROR))).any():
         return ["a spot is outside its limits"]

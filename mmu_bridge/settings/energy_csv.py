@@ -16,7 +16,7 @@ Row = tuple[int, list[str]]
 
 _HEADINGS = {
     "energy_mev": r"(nominal|beam)*(energy|energie|e)(in)?(mev)?|mev",
-    "protons_per_mu": r"(num|number|numberof)?(protons|particles)(per)?mu",
+    **dict.fromkeys(("protons_per_mu", "particles_per_mu"), r"(num|number|numberof)?(protons|particles|ions)(per)?mu"),
     "min_mu": r"min(imum)?mu|mumin",
     "max_mu": r"max(imum)?mu|mumax",
     "fwhm_mm": r"(spot)?fwhmx?(mm)?",

@@ -12,6 +12,7 @@ from pydantic import AfterValidator, Field, PlainValidator, field_validator
 from mmu_bridge.model.beam_model import Emittance
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import BaseData, EnergyTable, Machine, ShifterDevice, Tune
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.settings.beam_model_file import read_beam_model
 from mmu_bridge.settings.energy_csv import read_energy_csv
 from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section, read_toml, require_format_version
@@ -83,6 +84,8 @@ class _MachineFile(Section):
     beam_model_plane_mm: Finite | None = None
     energies_mev: list[Positive] = Field(default_factory=list)
     max_field_mm: Pair | None = None
+    particle: Annotated[Particle, Field(strict=False)] | None = None
+    particles_per_mu: TableSource | None = None
     protons_per_mu: TableSource | None = None
     min_mu: TableSource | None = None
     max_mu: TableSource | None = None
@@ -124,12 +127,22 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
         if file.max_field_mm:
             _require_plausible("max_field_mm", np.array(file.max_field_mm), (10, 2000), "mm, as the full width")
         own_ids = {entry.id for entry in file.range_shifters}
-        protons = _table(path, "protons_per_mu", file.protons_per_mu) or base.protons_per_mu
+        particle = file.particle or base.particle or Particle.PROTONS
+        if base.particle not in (None, particle):
+            raise InputError(f"particle: is {particle}, but its beam data are for {base.particle}; correct one of them")
+        if file.particles_per_mu is not None and file.protons_per_mu is not None:
+            raise InputError("particles_per_mu and protons_per_mu mean the same; keep one of them")
+        is_general = file.protons_per_mu is None and (file.particles_per_mu is not None or particle != "protons")
+        key = "particles_per_mu" if is_general else "protons_per_mu"
+        protons = _table(path, key, getattr(file, key)) or base.protons_per_mu
         minimum = _table(path, "min_mu", file.min_mu) or base.min_mu
         if protons is None or minimum is None:
-            missing = "protons_per_mu" if protons is None else "min_mu"
+            missing = key if protons is None else "min_mu"
             raise InputError(f"{missing}: is missing; add it, or name base_data that holds MUdata")
-        _require_plausible("protons_per_mu", protons.values, _PLAUSIBLE_PROTONS_PER_MU, "single protons")
+        # The charge that a monitor collects goes with the square of the particle's.
+        fewest, most = _PLAUSIBLE_PROTONS_PER_MU
+        bounds = fewest / particle.nucleus[1] ** 2, most
+        _require_plausible(key, protons.values, bounds, f"single {particle.plural}")
         if not np.isfinite(minimum.values).all():
             raise InputError("min_mu must be finite")
         for shifter in file.range_shifters:
@@ -164,13 +177,14 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
             beam_model=model.emittance if model else base.kernels,
             energies_mev=tuple(sorted(set(file.energies_mev))),
             max_field_mm=_pair(file.max_field_mm) or Machine.max_field_mm,
+            particle=particle,
         )
 
 
 def _with_emittance(base: BaseData, model: Emittance) -> BaseData:
     width, height = (EnergyTable("the beam model's spot size", model.energies_mev, size) for size in model.fwhm_mm)
     protons = EnergyTable("the beam model's protons per MU", model.energies_mev, model.protons_per_mu)
-    return replace(base, tunes=(Tune("", width, height),), protons_per_mu=protons)
+    return replace(base, tunes=(Tune("", width, height),), protons_per_mu=protons, particle=Particle.PROTONS)
 
 
 def _beside(path: Path, name: str) -> Path:

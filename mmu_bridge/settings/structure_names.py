@@ -74,10 +74,8 @@ class Roster:
 
 def named_in(file: ObjectivesFile, structures: Sequence[Structure]) -> list[int]:
     """The structures that a goal, or a derived structure, may be about."""
-    names = [
-        *file.prescription,
-        *(name for entry in (*file.objective, *file.constraint, *file.goal) for name in entry.structure),
-    ]  # type: ignore[attr-defined]
+    entries = file.objective + file.constraint + file.goal
+    names = [*file.prescription, *(name for entry in entries for name in entry.structure)]
     names += [name for entry in file.structures.values() for name in (*entry.union, *entry.minus, *entry.names)]
     return [index for index, structure in enumerate(structures) if _folded(structure.name) in set(map(_folded, names))]
 

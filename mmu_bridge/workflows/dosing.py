@@ -25,6 +25,7 @@ from mmu_bridge.model.arrays import Bools, Floats
 from mmu_bridge.model.assumptions import recorded_assumptions
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import Machine
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import mask_of
 from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spelling import spell
@@ -81,7 +82,7 @@ def write_dose_case(
             layout, spacings_mm = steering.place_spots(medium, aims, workers)
             matrices = Calculation(beam, medium.body, layout, workers, progress).matrices(uncertainty.scenarios)
     ones = np.ones(layout.beam.size)
-    spots = machine.calibrate(Spots(ones, ones, ones, layout))
+    spots = machine.calibrate(Spots(ones, ones, ones, layout, Particle.PROTONS))
     rbe = planning.rbe or case_writer.PROTON_RBE
     pln = case_writer.pln_variable(
         aims, planning.fractions, rbe, spot_spacing_mm=min(spacings_mm), dose_resolution_mm=dose_grid.spacing_mm

@@ -48,10 +48,10 @@ VIEWS = (View("Axial", 2, 0, 1, "RLAP"), View("Coronal", 1, 0, 2, "RLSI"), View(
 def plot_dose(plan: Plan) -> Figure:
     case = plan.case
     reference = case.prescription[1] if case.prescription else float(plan.dose.max()) or 1.0
-    centre, colors = _centre_mm(plan), style.drawn_structures(case)
+    centre, colors = centre_mm(plan), style.drawn_structures(case)
     legend_in = 0.2 * ((len(colors) + 4) // 5) + 0.1
     # The axial plane shows the beams' whole paths; the other two close in on the high dose.
-    whole_box, close_box = _box_mm(plan, 0.05), _box_mm(plan, 0.5)
+    whole_box, close_box = box_mm(plan, 0.05), box_mm(plan, 0.5)
     extent = np.diff(whole_box).ravel()
     if extent[0] > 1.4 * extent[1]:
         half, top = (style.WIDTH_IN - _GAP_IN) / 2, float(np.clip(style.WIDTH_IN * extent[1] / extent[0], 2.5, 3.8))
@@ -66,12 +66,7 @@ def plot_dose(plan: Plan) -> Figure:
     for view, box, (x, y, width, height) in zip(VIEWS, (whole_box, close_box, close_box), places, strict=True):
         axes = style.add_axes(figure, x, base + y, width, height)
         _draw_dose(axes, view, plan, centre, reference, wash)
-        across, up = box[view.across], box[view.up]
-        reach = np.array([-0.5, 0.5]) * max(np.ptp(across) / width, np.ptp(up) / height)
-        downwards = -1 if view.up == 1 else 1
-        axes.set(xlim=across.mean() + reach * width, ylim=up.mean() + downwards * reach * height)
-        axes.set(xticks=[], yticks=[], facecolor="black")
-        label_view(axes, view, centre)
+        frame_view(axes, view, centre, box, (width, height))
         panels.append(axes)
     for index, color in colors.items():
         structure = case.structures[index]
@@ -95,7 +90,7 @@ def plot_dose(plan: Plan) -> Figure:
     return figure
 
 
-def _centre_mm(plan: Plan) -> Floats:
+def centre_mm(plan: Plan) -> Floats:
     """The target's voxel nearest to its centre, so that all three planes cut it; else the hottest voxel.
 
     A hot spot comes first.
@@ -108,7 +103,7 @@ def _centre_mm(plan: Plan) -> Floats:
     return np.asarray(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()])
 
 
-def _box_mm(plan: Plan, share: float) -> Floats:
+def box_mm(plan: Plan, share: float) -> Floats:
     """From and to along x, y and z: all that gets this share of the highest dose, and a margin within the CT."""
     case, grid = plan.case, plan.case.dose_grid
     highest = min(plan.dose.max(), 1.2 * case.prescription[1]) if case.prescription else plan.dose.max()
@@ -158,6 +153,16 @@ def draw_line(axes: Axes, across: Floats, up: Floats, values: NDArray[Any], leve
 def _edge(width: float) -> list[AbstractPathEffect]:
     """Sets a line off from a background of its own colour."""
     return [withStroke(linewidth=width + 1.1, foreground=(0, 0, 0, 0.6))]
+
+
+def frame_view(axes: Axes, view: View, centre: Floats, box: Floats, size_in: tuple[float, float]) -> None:
+    """Show all of the box, at one scale in both directions."""
+    across, up, (width, height) = box[view.across], box[view.up], size_in
+    reach = np.array([-0.5, 0.5]) * max(np.ptp(across) / width, np.ptp(up) / height)
+    downwards = -1 if view.up == 1 else 1
+    axes.set(xlim=across.mean() + reach * width, ylim=up.mean() + downwards * reach * height)
+    axes.set(xticks=[], yticks=[], facecolor="black")
+    label_view(axes, view, centre)
 
 
 def label_view(axes: Axes, view: View, centre: Floats) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.charts import plain_log_ticks
 
-_UNITS = {"weight": "1e6 protons", "mu": "MU"}
+_UNITS = {"weight": "1e6 particles", "mu": "MU"}
 
 
 def plot_trade_off(rows: Sequence[dict[str, Any]], allowed_objective: float | None) -> Figure:

@@ -3,6 +3,7 @@
 from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.read.parsing import items, number, text
+from mmu_bridge.model.particle import Particle
 
 _DEVICES = (
     ("an aperture or block", "IonBlockSequence", "NumberOfBlocks"),
@@ -16,9 +17,14 @@ _DEVICES = (
 )
 
 
-def is_proton(beam: Dataset) -> bool:
-    kind = text(beam, "RadiationType")
-    return kind == "PROTON" or (kind == "ION" and number(beam, "RadiationMassNumber", 0) == 1)
+def particle_of(beam: Dataset) -> Particle | None:
+    """None for what is no particle that we know."""
+    if (kind := text(beam, "RadiationType")) != "ION":
+        return Particle.PROTONS if kind == "PROTON" else None
+    mass = number(beam, "RadiationMassNumber", 0)
+    atomic = number(beam, "RadiationAtomicNumber", 1 if mass == 1 else 0)
+    is_stripped = number(beam, "RadiationChargeState", atomic) == atomic
+    return next((known for known in Particle if known.nucleus == (mass, atomic) and is_stripped), None)
 
 
 def other_than_spots(beam: Dataset) -> str:
@@ -30,9 +36,14 @@ def other_than_spots(beam: Dataset) -> str:
     return "" if is_spots else f"ModulatedScanModeType {kind or 'unstated'}"
 
 
-def why_not_proton_spots(beam: Dataset) -> str:
-    if not is_proton(beam):
-        return f"its RadiationType is '{text(beam, 'RadiationType')[:16]}', not PROTON"
+def why_not_spots(beam: Dataset, wanted: Particle | None = None) -> str:
+    """Empty for spots of the particle that is wanted, or of any that we know."""
+    kind, particle = text(beam, "RadiationType")[:16], particle_of(beam)
+    if particle is None:
+        known = "PROTON" if kind != "ION" else f"of a nucleus that is known here ({', '.join(Particle)})"
+        return f"its RadiationType is '{kind}', not {known}"
+    if wanted not in (None, particle):
+        return f"its RadiationType is '{kind}', with {particle.plural} where {wanted.plural} are needed"
     return (mode := other_than_spots(beam)) and f"it is not scanned spot by spot ({mode})"
 
 

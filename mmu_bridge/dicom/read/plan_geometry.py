@@ -7,10 +7,11 @@ from pathlib import Path
 from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.iec import to_patient_angles
-from mmu_bridge.dicom.read.ion_beam import devices, is_proton, other_than_spots, shifters_in
+from mmu_bridge.dicom.read.ion_beam import devices, other_than_spots, particle_of, shifters_in
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.particle import Particle
 
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "TableTopEccentricAngle")
 _TILT_TOLERANCE_DEG = 0.05
@@ -104,7 +105,7 @@ def _changes(beam: Dataset, directions: int, position: str, ct_position: str) ->
 
 
 def aims_by_point(beam: Dataset, position: str) -> list[Aim]:
-    if not is_proton(beam):
+    if particle_of(beam) is not Particle.PROTONS:
         raise InputError("its RadiationType is not PROTON")
     if text(beam, "PatientSupportType") == "CHAIR":
         raise InputError("its patient sits in a chair, which matRad's gantry and couch angles cannot express")

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.iec import spot_sign
-from mmu_bridge.dicom.read.ion_beam import devices, is_in, why_not_proton_spots
+from mmu_bridge.dicom.read.ion_beam import devices, is_in, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, number, parsing, text
 from mmu_bridge.dicom.read.plan_geometry import aims_by_point
 from mmu_bridge.dicom.read.scanned_plan import ScannedLayer, beam_layers, open_ion_plan
@@ -88,7 +88,7 @@ def _weights(layer: ScannedLayer, unit: str, machine: Machine) -> Floats:
 def _layers(
     item: Dataset, meterset: float, position: str, machine: Machine
 ) -> Iterator[tuple[Beam, RangeShifter | None, ScannedLayer]]:
-    if reason := why_not_proton_spots(item):
+    if reason := why_not_spots(item, machine.particle):
         raise InputError(f"its dose cannot be computed, as {reason}")
     if shaping := [name for name in devices(item) if name not in _HARMLESS]:
         raise InputError(f"its dose cannot be computed, as it has {' and '.join(shaping)}")

@@ -9,10 +9,11 @@ from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage
 
-from mmu_bridge.dicom.read.ion_beam import shifters_in, why_not_proton_spots
+from mmu_bridge.dicom.read.ion_beam import particle_of, shifters_in, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, looks_like_dicom, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.particle import Particle
 
 _UNKNOWN = float("nan")
 _ENDS_A_LAYER = ("NominalBeamEnergy", "GantryAngle", "PatientSupportAngle", "ScanSpotTuneID", "SnoutPosition")
@@ -40,7 +41,8 @@ class ScannedBeam:
     """MU, or NP for a number of particles."""
     layers: list[ScannedLayer]
     unchecked_because: str
-    """Empty for a beam of proton spots."""
+    """Empty for a beam of spots."""
+    particle: Particle | None
     devices: frozenset[tuple[str, str]]
     """The kind and the ID of its range shifters, snouts and tunes."""
 
@@ -115,7 +117,11 @@ def read_scanned_plan(path: Path) -> tuple[list[ScannedBeam], list[str]]:
             for meterset in metersets.get(own) or [_UNKNOWN]:
                 found: list[str] = []
                 layers = beam_layers(beam, meterset, found)
-                beams.append(ScannedBeam(own, name, machine, unit, layers, why_not_proton_spots(beam), _devices(beam)))
+                beams.append(
+                    ScannedBeam(
+                        own, name, machine, unit, layers, why_not_spots(beam), particle_of(beam), _devices(beam)
+                    )
+                )
                 problems += [f"beam {own}: {problem}" for problem in found]
         return beams, list(dict.fromkeys(problems))
 

@@ -11,6 +11,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.fields import describe_outside_field
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.spots import PROTONS_PER_WEIGHT
 
 FORMAT_VERSION = 1
 STORAGE_ERROR = 2e-7
@@ -24,6 +25,7 @@ def check_beams(
     *,
     min_mu: float = 0.0,
     max_mu: float = math.inf,
+    min_weight: float | None = None,
     machine: Machine | None = None,
 ) -> dict[str, Any]:
     """The limits hold for each painting. Where numbers and a machine are given, the tighter one applies."""
@@ -33,6 +35,7 @@ def check_beams(
             "number": beam.number,
             "name": beam.name,
             "machine": beam.machine,
+            "particle": beam.particle and str(beam.particle),
             "unit": beam.unit,
             "meterset": sum(float(layer.metersets.sum()) for layer in beam.layers),
             "layers": len({layer.run for layer in beam.layers}),
@@ -49,10 +52,12 @@ def check_beams(
             violations.append(f"beam {beam.number} has no spots that can be checked")
             continue
         try:
-            spots = _Spots(beam, min_mu, max_mu, machine)
+            spots = _Spots(beam, (min_mu, max_mu), min_weight, machine)
         except InputError as reason:
             violations.append(f"beam {beam.number} cannot be checked: {reason}")
             continue
+        if beam.unit == "NP" and machine is None:
+            notes.append("without a machine, an MU stands for 1e6 particles here")
         found = spots.outside(beam.number)
         outside += found
         row |= {"mu": float(spots.total_mu.sum()), "spots_outside_limits": len(found)}
@@ -100,27 +105,44 @@ def _unknown_devices(beam: ScannedBeam, machine: Machine) -> list[str]:
     ]
 
 
+def _require_conversion(unit: str, has_mu_limit: bool, has_weight_limit: bool, machine: Machine | None) -> None:
+    if unit not in ("MU", "NP"):
+        raise InputError(f"its PrimaryDosimeterUnit is '{unit[:16]}', neither MU nor NP")
+    if machine is None and unit == "NP" and (has_mu_limit or not has_weight_limit):
+        raise InputError(
+            f"its metersets count particles (NP); give {spell('machine')} to convert them to MU, "
+            f"or {spell('min_weight')} alone"
+        )
+    if machine is None and unit == "MU" and has_weight_limit:
+        raise InputError(f"its metersets are MU; give {spell('min_mu')}, or {spell('machine')} to convert them")
+
+
 class _Spots:
     """A beam's spots in MU for one painting, each with its limits."""
 
-    def __init__(self, beam: ScannedBeam, min_mu: float, max_mu: float, machine: Machine | None) -> None:
+    def __init__(
+        self, beam: ScannedBeam, limits_mu: tuple[float, float], min_weight: float | None, machine: Machine | None
+    ) -> None:
         if beam.unchecked_because:
             raise InputError(beam.unchecked_because)
+        if machine and beam.particle and beam.particle is not machine.particle:
+            raise InputError(f"it has {beam.particle.plural}, but the machine delivers {machine.particle.plural}")
+        min_mu, max_mu = limits_mu
         counts = [layer.metersets.size for layer in beam.layers]
         self.run = np.repeat([layer.run for layer in beam.layers], counts)
         self.energy = np.repeat([layer.energy_mev for layer in beam.layers], counts)
         self.positions = np.concatenate([layer.positions_mm for layer in beam.layers])
         self.total_mu = np.concatenate([layer.metersets for layer in beam.layers])
         self.low, self.high = np.full(self.energy.size, min_mu), np.full(self.energy.size, max_mu)
-        if beam.unit == "NP" and machine:
-            self.total_mu = self.total_mu / machine.look_up(machine.protons_per_mu, self.energy)
-        elif beam.unit == "NP":
-            raise InputError(f"its metersets count particles (NP); give {spell('machine')} to convert them to MU")
-        elif beam.unit != "MU":
-            raise InputError(f"its PrimaryDosimeterUnit is '{beam.unit[:16]}', neither MU nor NP")
+        _require_conversion(beam.unit, limits_mu != (0, math.inf), min_weight is not None, machine)
+        if beam.unit == "NP" or min_weight:
+            known = machine or Machine("")
+            per_mu = known.look_up(known.protons_per_mu, self.energy)
+            self.total_mu = self.total_mu / (per_mu if beam.unit == "NP" else 1)
+            self.low = np.maximum(self.low, (min_weight or 0) * PROTONS_PER_WEIGHT / per_mu)
         if machine:
             offered = machine.offers(self.energy)
-            self.low[offered] = np.maximum(min_mu, machine.look_up(machine.min_mu, self.energy[offered]))
+            self.low[offered] = np.maximum(self.low[offered], machine.look_up(machine.min_mu, self.energy[offered]))
             self.high[offered] = np.minimum(max_mu, machine.look_up(machine.max_mu, self.energy[offered]))
         self.mu = self.total_mu / np.repeat([layer.paintings for layer in beam.layers], counts)
 

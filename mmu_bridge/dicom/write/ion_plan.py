@@ -1,5 +1,8 @@
 """A scanned RT Ion Plan, laid out as clinical systems do it."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage
@@ -10,8 +13,11 @@ from mmu_bridge.dicom.write.instance import dataset, decimal, extend, new_instan
 from mmu_bridge.dicom.write.plan_labels import plan_labels
 from mmu_bridge.dicom.write.template import Template
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.case import Case
 from mmu_bridge.model.fields import Field
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.study import Study
 from mmu_bridge.model.verdict import cautions
 
@@ -19,15 +25,22 @@ _CLEARANCE = 1e-11
 """Keeps a stored spot inside its limits in whichever order a reader multiplies and divides."""
 
 
+def metering(case: Case) -> tuple[str, Spots]:
+    """The plan's dosimeter unit, and the spots with that as their MU. Without a machine, ions are counted."""
+    if case.machine or case.spots.particle in (None, Particle.PROTONS):
+        return "MU", case.spots
+    return "NP", replace(case.spots, protons_per_mu=np.ones(case.spots.count))
+
+
 def stored_mu(plan: Plan) -> Floats:
-    """Each spot's MU as the 32-bit number that the file holds.
+    """Each spot's meterset as the 32-bit number that the file holds.
 
     It is rounded up, which keeps the minimum of spots and layers, unless that would pass the maximum.
     """
-    spots = plan.case.spots
+    spots = metering(plan.case)[1]
     low = spots.to_mu(plan.limits.min_weight) * (1 + _CLEARANCE)
     high = spots.to_mu(plan.limits.max_weight) * (1 - _CLEARANCE)
-    stored = np.minimum(_as_single(plan.mu * (1 - 1e-14), np.inf), _as_single(high, -np.inf))
+    stored = np.minimum(_as_single(spots.to_mu(plan.weights) * (1 - 1e-14), np.inf), _as_single(high, -np.inf))
     return np.where(plan.weights > 0, np.maximum(stored, _as_single(low, np.inf)), 0)
 
 
@@ -95,8 +108,10 @@ def _beam_doses_gy(plan: Plan) -> list[float]:
     if not voxels.size:
         voxels = np.array([plan.dose.argmax()])
     for field in plan.fields:
-        doses.append(float(f"{case.dose(field.own(plan.weights))[voxels].mean():.6g}"))
-    return doses
+        doses.append(case.dose(field.own(plan.weights))[voxels].mean())
+    # Under a variable RBE the whole is less than the sum of its parts.
+    scale = plan.dose[voxels].mean() / (sum(doses) or 1) if case.biology.alpha else 1
+    return [float(f"{dose * scale:.6g}") for dose in doses]
 
 
 def _cumulative_mu(field: Field, mu: Floats) -> list[float]:
@@ -139,10 +154,10 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
         BeamNumber=field.number,
         BeamName=field.name,
         BeamType="STATIC",
-        RadiationType="PROTON",
+        **_radiation(plan.case.spots.particle or Particle.PROTONS),
         ScanMode="MODULATED",
         TreatmentDeliveryType="TREATMENT",
-        PrimaryDosimeterUnit="MU",
+        PrimaryDosimeterUnit=metering(plan.case)[0],
         VirtualSourceAxisDistances=distances,
         ReferencedPatientSetupNumber=1,
         ReferencedToleranceTableNumber=tolerances.ToleranceTableNumber if tolerances else None,
@@ -160,6 +175,14 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
     _add_magnets(beam, points[0], distances, common)
     _add_range_shifter(beam, points[0], field, hardware)
     return beam
+
+
+def _radiation(particle: Particle) -> dict[str, Any]:
+    if particle is Particle.PROTONS:
+        return {"RadiationType": "PROTON"}
+    mass, atomic = particle.nucleus
+    numbers = {"RadiationMassNumber": mass, "RadiationAtomicNumber": atomic, "RadiationChargeState": atomic}
+    return {"RadiationType": "ION"} | numbers
 
 
 def _add_geometry(point: Dataset, field: Field, hardware: Hardware, position: str) -> None:

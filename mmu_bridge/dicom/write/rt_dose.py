@@ -19,9 +19,10 @@ _LEVELS = 65_000
 
 
 def build_dose(
-    dose_gy: Floats, grid: Grid, study: Study, ion_plan: Dataset, *, rbe: float, beam_number: int | None = None
+    dose_gy: Floats, grid: Grid, study: Study, ion_plan: Dataset, *, rbe: float | str, beam_number: int | None = None
 ) -> Dataset:
-    """`dose_gy` holds the course dose of each voxel number, weighted by `rbe` already."""
+    """`dose_gy` holds the course dose of each voxel number, weighted already by `rbe`: a factor, or a model's name."""
+    weighting = f"variable RBE ({rbe[:32]})" if isinstance(rbe, str) else f"constant RBE {rbe:g}"
     cube, grid = _on_even_pixels(grid.to_cube(dose_gy), grid)
     scaling = float(f"{cube.max() / _LEVELS:.6g}") or 1.0
     pixels = np.empty(cube.shape, dtype="<u2")
@@ -46,7 +47,7 @@ def build_dose(
         SeriesDescription=ion_plan.SeriesDescription,
         DoseUnits="GY",
         DoseType="PHYSICAL" if rbe == 1 else "EFFECTIVE",
-        DoseComment="Whole course, " + ("physical dose" if rbe == 1 else f"constant RBE {rbe:g}"),
+        DoseComment="Whole course, " + ("physical dose" if rbe == 1 else weighting),
         DoseSummationType="PLAN" if beam_number is None else "BEAM",
         DoseGridScaling=scaling,
         ReferencedRTPlanSequence=[plan_reference],

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.read.ion_beam import devices, is_magnet, shifters_in, why_not_proton_spots
+from mmu_bridge.dicom.read.ion_beam import devices, is_magnet, shifters_in, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, text
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan, scanned_beams
 from mmu_bridge.dicom.write.instance import dataset
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.machine import ShifterDevice
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.spots import SAME_SHIFTER_PLACE_MM
 
 _ON_THE_SNOUT_MM = 150.0
@@ -71,7 +72,7 @@ class Template:
     """The devices in its beams that a dij knows nothing of."""
 
 
-def read_template(path: Path) -> Template:
+def read_template(path: Path, particle: Particle = Particle.PROTONS) -> Template:
     """From the first scanned treatment beam, with the range shifters of them all."""
     with parsing(path):
         plan = open_ion_plan(path)
@@ -79,8 +80,9 @@ def read_template(path: Path) -> Template:
         beam, point = beams[0], items(beams[0], "IonControlPointSequence")[0]
         if len({text(other, "TreatmentMachineName") for other in beams}) > 1:
             raise InputError("its beams are for different machines; use a plan for one machine as the template")
-        if reason := next(filter(None, map(why_not_proton_spots, beams)), ""):
-            raise InputError(f"a beam cannot be checked or copied: {reason}; use a plan of proton spots as template")
+        if reason := next(filter(None, (why_not_spots(other, particle) for other in beams)), ""):
+            kind = particle.removesuffix("s")
+            raise InputError(f"a beam cannot be checked or copied: {reason}; use a plan of {kind} spots as template")
         if text(beam, "PatientSupportType") == "CHAIR":
             raise InputError("its patient sits in a chair, but our angles are a table's; use another template, or none")
         distances = [float(distance) for distance in beam.get("VirtualSourceAxisDistances") or ()]

@@ -36,8 +36,8 @@ class LinearValues:
     def __init__(
         self, blocks: Sequence[Block], counted: Sequence[tuple[Ints, Floats]], rows: int, figure_tiles: int
     ) -> None:
-        """`counted` has the numbers of blocks and the peaks of each matrix of each block, and `rows` a block's length."""
-        sources = []
+        """`counted` has the tile counts and the peaks of each matrix of each block. A block is `rows` long."""
+        sources: list[Source] = []
         for block in blocks:
             for matrix in block.matrices:
                 first = np.int32(figure_tiles * WIDTH + len(sources) * rows)

@@ -1,0 +1,72 @@
+"""Dose-averaged LET, and the dose that protons would have under McNamara's variable RBE."""
+
+from typing import Any
+
+import numpy as np
+
+from mmu_bridge.analysis.dvh import dose_figures
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.objective import Quantity
+from mmu_bridge.model.particle import Particle
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.quantities import LinearQuadratic
+
+_COUNTED_SHARE = 0.01
+# McNamara, Schuemann and Paganetti, Phys Med Biol 60 (2015) 8399, with matRad's digits.
+_RBE_MAX, _RBE_MIN = (0.999064, 0.35605), (1.1012, -0.0038703)
+
+
+def physical_and_let_dose(plan: Plan) -> tuple[Floats, Floats]:
+    return plan.case.scenarios[0].dose(plan.weights), plan.case.biology.let[0].dose(plan.weights)
+
+
+def averaged_let(dose: Floats, let_dose: Floats) -> Floats:
+    """keV/um. As in matRad, it is 0 where there is hardly any dose."""
+    return np.asarray(np.divide(let_dose, dose, out=np.zeros_like(dose), where=dose > _COUNTED_SHARE * dose.max()))
+
+
+def mcnamara_dose(plan: Plan, dose: Floats, let_dose: Floats) -> Floats | None:
+    """Per fraction; None for ions, and for a plan that has a variable RBE of its own."""
+    biology = plan.case.biology
+    if biology.alpha or biology.tissue is None or plan.case.spots.particle not in (None, Particle.PROTONS):
+        return None
+    voxels = np.flatnonzero((dose > 0) & (biology.tissue[0] > 0) & (biology.tissue[1] > 0))
+    (ax, bx), own, own_let = (part[voxels] for part in biology.tissue), dose[voxels], let_dose[voxels]
+    # Both limits of the RBE are linear in LET, so the sums over spots need only these two products.
+    products = [
+        ax * _RBE_MAX[0] * own + bx * _RBE_MAX[1] * own_let,
+        np.sqrt(bx) * _RBE_MIN[0] * own + np.sqrt(ax) * _RBE_MIN[1] * own_let,
+    ]
+    weighted = np.zeros(dose.size)
+    weighted[voxels] = LinearQuadratic((), quantity=Quantity.DOSE, tissue=biology.tissue).curve(products, (ax, bx))[0]
+    return weighted
+
+
+def let_figures(plan: Plan) -> list[dict[str, Any]] | None:
+    """For each whole structure that has voxels; None if the LET was not read."""
+    case = plan.case
+    if not case.biology.let:
+        return None
+    dose, let_dose = physical_and_let_dose(plan)
+    let, dirty = averaged_let(dose, let_dose), case.formula(Quantity.DIRTY_DOSE).of(plan.weights, 0)
+    weighted, rows = mcnamara_dose(plan, dose, let_dose), []
+    for structure, voxels in zip(case.structures, case.whole_voxels, strict=True):
+        if not voxels.size:
+            continue
+        total = float(dose[voxels].sum())
+        row = {
+            "name": structure.name,
+            "alpha_beta_gy": structure.tissue[0] / structure.tissue[1] if structure.tissue[1] else None,
+            "mean_let_kev_um": float(let_dose[voxels].sum()) / total if total else None,
+            "max_let_kev_um": float(let[voxels].max()),
+        }
+        for name, values in (
+            ("dose", plan.dose),
+            ("let_dose", let_dose),
+            ("dirty_dose", dirty),
+            ("mcnamara", weighted),
+        ):
+            figures = {} if values is None else dose_figures(values[voxels] * case.fractions)
+            row |= {f"{name}_{figure}": figures.get(f"{figure}_gy") for figure in ("mean", "d2")}
+        rows.append(row)
+    return rows
