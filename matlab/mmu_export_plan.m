@@ -7,7 +7,7 @@ function [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, folder, v
 %   Options are name-value pairs. The first five lines may also come from pln.propOpt.mmu.
 %     minWeight, minMU, maxWeight, maxMU  The limits to check, as for mmu_optimize
 %     maxLayers, maxTime, maxUpSwitches   Likewise
-%     arc, flashDose                      As for mmu_optimize
+%     arc, flashDose, let                 As for mmu_optimize
 %     objectives, machine                 As for mmu_optimize
 %     python, tempFolder, quiet           As for mmu_optimize
 %     template                            A clinic's own ion plan, for the machine's identity and devices
@@ -38,7 +38,7 @@ options = merge_options(options, parse_options(varargin, 'export'));
 options.weights = checked_value('w', w, 'numbers');
 options.folder = checked_value('folder', folder, 'text');
 
-variables = struct('ct', plain_ct(ct), 'cst', {plain_cst(cst)}, 'stf', plain_stf(stf), ...
+variables = struct('ct', plain_ct(ct), 'cst', {plain_cst(cst, pln)}, 'stf', plain_stf(stf), ...
                    'pln', plain_pln(pln, dij));
 reply = call_python('export', options, variables, dij);
 if ~reply.summary.constraints_met

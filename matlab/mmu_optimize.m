@@ -1,5 +1,5 @@
 function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
-% MMU_OPTIMIZE  Optimise proton spot weights so that each is 0 or at least a minimum.
+% MMU_OPTIMIZE  Optimise spot weights so that each is 0 or at least a minimum.
 %   resultGUI = mmu_optimize(dij, cst, pln, 'minWeight', 30) replaces matRad_fluenceOptimization(dij, cst, pln).
 %   resultGUI = mmu_optimize(dij, cst, pln, wInit, ...) starts from the weights wInit.
 %
@@ -16,6 +16,7 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %     normalize                Such as 'D95': that figure of the target is brought to the prescription
 %     guard                    false: the pure optimum, without the guard against hot spots over 110 %
 %     rounds, steps, momentum  For the method 'scd'
+%     let                      true: give LET figures too, from dij.mLETDose
 %     objectives               A TOML file whose objectives replace those in cst
 %     machine                  A machine file, or 'varian-like' or 'iba-like'
 %     stf                      Needed for all that depends on beams or energy layers, such as most machines
@@ -37,7 +38,7 @@ if ~isempty(varargin) && isnumeric(varargin{1})
 end
 options = merge_options(options_in_pln(pln), parse_options(varargin, 'optimize'));
 
-variables = struct('cst', {plain_cst(cst)}, 'pln', plain_pln(pln, dij));
+variables = struct('cst', {plain_cst(cst, pln)}, 'pln', plain_pln(pln, dij));
 if isfield(options, 'stf')
     variables.stf = plain_stf(options.stf);
 end

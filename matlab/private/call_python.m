@@ -4,7 +4,8 @@ python = find_python(options, 'package');
 [job, closer] = open_job(python, options); %#ok<ASGLU> clears the folder away however this function ends
 
 if nargin > 2
-    variables.dij = send_dij(job, dij);
+    [matrices, phases] = needed_matrices(dij, variables, options);
+    variables.dij = send_dij(job, dij, matrices, phases);
     save_variables(fullfile(job, 'case.mat'), variables);
 end
 sent = keep_fields(options, setdiff(fieldnames(options), [option_names('call'), {'stf'}]));

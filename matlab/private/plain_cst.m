@@ -1,11 +1,12 @@
-function cst = plain_cst(cst)
-% The first CT phase of each structure, with its objectives and constraints as structs.
+function cst = plain_cst(cst, pln)
+% Each structure in the CT phases that may be optimised, with its objectives and constraints as structs.
 cst = cst(:, 1:min(end, 6));
+is4D = ~isequal(field_or(field_or(pln, 'propOpt', []), 'scen4D', 1), 1);
 for i = 1:size(cst, 1)
-    if iscell(cst{i, 4}) && ~isempty(cst{i, 4})
+    if iscell(cst{i, 4}) && ~isempty(cst{i, 4}) && ~is4D
         cst{i, 4} = cst{i, 4}(1);
     end
-    cst{i, 5} = keep_fields(cst{i, 5}, {'Priority', 'visibleColor', 'mmuBridge'});
+    cst{i, 5} = keep_fields(cst{i, 5}, {'Priority', 'visibleColor', 'alphaX', 'betaX', 'mmuBridge'});
     if size(cst, 2) == 6
         cst{i, 6} = plain_goal(cst{i, 6});
     end
@@ -24,5 +25,8 @@ elseif isobject(goal)
     end
 else
     entry = goal;
+end
+if ~isempty(field_or(goal, 'objective', []))  % of a DoseConstraintFromObjective
+    entry.objective = plain_goal(goal.objective);
 end
 end

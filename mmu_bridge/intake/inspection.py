@@ -67,7 +67,7 @@ def _describe_workspace(workspace: Workspace) -> Iterator[str]:
         f"in the layout of matRad {'2.10' if dij.is_version_2 else '3'}"
     )
     asked, particles = workspace.asked, spots.particle.plural if spots.particle else "particles"
-    rbe = f"{asked.model}, optimised as {asked.quantity}" if asked else workspace.rbe
+    rbe = f"{asked.model}, with goals on the {asked.quantity}" if asked else workspace.rbe
     yield f"Fractions: {workspace.fractions or 'not given'}; RBE: {rbe or 'not given'}"
     for label, values in (("Minimum MU", spots.min_mu), (f"{particles.capitalize()} per MU", spots.protons_per_mu)):
         yield f"{label}: {values.min():g}" + (f" to {values.max():g}" if values.max() > values.min() else "")

@@ -81,8 +81,6 @@ def _read_goal(entry: Node, fractions: int, is_version_2: bool) -> Objective | C
     fields: dict[str, Any] = dict(zip(PARAMETERS[kind], parameters, strict=False))
     for name in dose_fields(kind):
         fields[name] /= fractions
-    if (quantity := entry.get("quantity")) and quantity.text() not in _DOSE_QUANTITIES:
-        quantity.refuse(f"is '{quantity.text()}', but only dose can be optimised; remove that objective")
     goal, side = entry.get("goal"), entry.get("side")
     fields |= {"robustness": read_robustness(entry), "goal": goal.text() if goal else ""}
     if side and side.text() not in list(Side):
@@ -151,11 +149,12 @@ def _read_legacy(entry: Node) -> tuple[ObjectiveKind | ConstraintKind, list[floa
 
 
 def read_quantity(entry: Node) -> Quantity:
-    """Our own field, for the two quantities that matRad lacks."""
     field = entry.get("quantity")
-    if field and field.text() not in OWN_QUANTITIES:
-        field.refuse(f"is '{field.text()}', which is not supported; use one of {', '.join(OWN_QUANTITIES)}")
-    return Quantity(field.text()) if field else Quantity.DOSE
+    if field is None or field.text() in _DOSE_QUANTITIES:
+        return Quantity.DOSE
+    if field.text() not in OWN_QUANTITIES:
+        field.refuse(f"is '{field.text()}', but only {', '.join(OWN_QUANTITIES)} can be optimised; use one of them")
+    return Quantity(field.text())
 
 
 def read_robustness(entry: Node) -> Robustness:

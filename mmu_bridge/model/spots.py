@@ -110,7 +110,7 @@ class Spots:
         if len(sizes) != 1:
             raise InputError("the MU data and the spot layout describe different numbers of spots")
         if not (np.isfinite(self.protons_per_mu) & (self.protons_per_mu > 0)).all():
-            raise InputError("particles per MU must be positive and finite for every spot")
+            raise InputError("protons or ions per MU must be positive and finite for every spot")
         if not (np.isfinite(self.min_mu) & (self.min_mu >= 0) & (self.max_mu >= self.min_mu)).all():
             raise InputError("every spot's minimum MU must be finite, 0 or more, and not above its maximum")
 

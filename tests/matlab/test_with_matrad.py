@@ -83,3 +83,26 @@ def test_a_dij_after_matrads_spot_removal(octave):
     assert followed["MU"] == pytest.approx(1e6 * followed["w"] / out["protonsPerMU"])
     assert followed["physicalDose"].max() > 1
     np.testing.assert_allclose(out["uniform"]["physicalDose"], followed["physicalDose"])
+
+
+def test_4d_and_an_objective_as_a_constraint(octave):
+    out = octave.run(f"""{START}
+        dij.physicalDose = {{dij.physicalDose{{1}}; dij.physicalDose{{1}} * diag(sparse(linspace(0.8, 1.1, 251)))}};
+        for i = 1:size(cst, 1)
+            cst{{i, 4}}{{2}} = cst{{i, 4}}{{1}}(1:round(0.75 * end)); cst{{i, 6}} = {{}};
+        end
+        cst{{1, 6}} = {{DoseObjectives.matRad_SquaredDeviation(800, 60), DoseObjectives.matRad_MinDVH(90, 58, 95)}};
+        cst{{1, 6}}{{1}}.robustness = 'STOCH'; cst{{1, 6}}{{2}}.robustness = 'OWC';
+        cst{{2, 6}} = {{DoseObjectives.matRad_SquaredOverdosing(20, 5)}};
+        ct.numOfCtScen = 2; pln.multScen = matRad_NominalScenario(ct); pln.propOpt.scen4D = 'all';
+        r = mmu_optimize(dij, cst, pln, 'minWeight', 20, 'effort', 'fast');
+        out.ours = r.mmu.summary.objective; out.theirs = matrad_objective(r.w, dij, cst, pln);
+        out.moved = r.physicalDose_scen2(:)' * r.physicalDose(:) / sumsq(r.physicalDose(:));
+        out.bound = r.mmu.summary.terms(3).value / 20 / 4;
+        cst{{2, 6}} = {{DoseConstraints.matRad_DoseConstraintFromObjective(cst{{2, 6}}{{1}}, out.bound, 0)}};
+        out.limited = mmu_optimize(dij, cst, pln, 'minWeight', 20).mmu.summary.constraints;
+    """)
+    assert out["ours"] == pytest.approx(out["theirs"], rel=1e-9)
+    assert 0.8 < out["moved"] < 0.99
+    assert out["limited"]["met"]
+    assert out["limited"]["upper"] == pytest.approx(out["bound"])

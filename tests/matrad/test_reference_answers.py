@@ -65,7 +65,6 @@ def test_a_workspace_written_by_matlab(shared):
     assert mmu_bridge.optimize(case, min_weight=5).objective < plan.objective
 
 
-@pytest.mark.parametrize(("file", "mode"), [("photons_testData", "photons"), ("carbon_testData", "carbon")])
-def test_other_particles_are_refused_by_name(shared, file, mode):
-    with pytest.raises(mmu_bridge.InputError, match=f"radiationMode is '{mode}'"):
-        mmu_bridge.read_case(shared / "matrad" / f"{file}.mat")
+def test_photons_are_refused_by_name(shared):
+    with pytest.raises(mmu_bridge.InputError, match="radiationMode is 'photons'"):
+        mmu_bridge.read_case(shared / "matrad" / "photons_testData.mat")

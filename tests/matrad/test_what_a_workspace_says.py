@@ -70,7 +70,7 @@ def test_scenarios_by_name_are_optimised(shared):
 def test_the_remedy_for_several_ct_phases(variables, read, caplog):
     variables["dij"]["physicalDose"] = cell(*[variables["dij"]["physicalDose"][0, 0]] * 2).T
     variables["pln"]["propOpt"] = {"scen4D": "all"}
-    with pytest.raises(InputError, match="set it to 1"):
+    with pytest.raises(InputError, match="has no voxels for CT phase 2"):
         read()
     variables["pln"]["propOpt"] = {"scen4D": 1.0}
     assert len(read().scenarios) == 1

@@ -21,9 +21,9 @@ def particle_of(beam: Dataset) -> Particle | None:
     """None for what is no particle that we know."""
     if (kind := text(beam, "RadiationType")) != "ION":
         return Particle.PROTONS if kind == "PROTON" else None
-    mass = number(beam, "RadiationMassNumber", 0)
-    atomic = number(beam, "RadiationAtomicNumber", 1 if mass == 1 else 0)
-    is_stripped = number(beam, "RadiationChargeState", atomic) == atomic
+    mass = beam.get("RadiationMassNumber")
+    atomic = beam.get("RadiationAtomicNumber") or (1 if mass == 1 else None)
+    is_stripped = (beam.get("RadiationChargeState") or atomic) == atomic
     return next((known for known in Particle if known.nucleus == (mass, atomic) and is_stripped), None)
 
 
@@ -36,14 +36,19 @@ def other_than_spots(beam: Dataset) -> str:
     return "" if is_spots else f"ModulatedScanModeType {kind or 'unstated'}"
 
 
+def other_particle(found: Particle, wanted: Particle) -> str:
+    found_kind, kind = ("PROTON" if one is Particle.PROTONS else f"ION with {one}" for one in (found, wanted))
+    return f"its RadiationType is {found_kind}, not {kind}"
+
+
 def why_not_spots(beam: Dataset, wanted: Particle | None = None) -> str:
     """Empty for spots of the particle that is wanted, or of any that we know."""
     kind, particle = text(beam, "RadiationType")[:16], particle_of(beam)
     if particle is None:
-        known = "PROTON" if kind != "ION" else f"of a nucleus that is known here ({', '.join(Particle)})"
-        return f"its RadiationType is '{kind}', not {known}"
+        nuclei = f" nor a nucleus that is known here ({', '.join(list(Particle)[1:])})" if kind == "ION" else ""
+        return f"its RadiationType is '{kind}', not PROTON{nuclei}"
     if wanted not in (None, particle):
-        return f"its RadiationType is '{kind}', with {particle.plural} where {wanted.plural} are needed"
+        return other_particle(particle, wanted)
     return (mode := other_than_spots(beam)) and f"it is not scanned spot by spot ({mode})"
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.dicom.read.ion_beam import other_particle
 from mmu_bridge.dicom.read.scanned_plan import ScannedBeam
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
@@ -126,7 +127,7 @@ class _Spots:
         if beam.unchecked_because:
             raise InputError(beam.unchecked_because)
         if machine and beam.particle and beam.particle is not machine.particle:
-            raise InputError(f"it has {beam.particle.plural}, but the machine delivers {machine.particle.plural}")
+            raise InputError(f"{other_particle(beam.particle, machine.particle)}, which the machine delivers")
         min_mu, max_mu = limits_mu
         counts = [layer.metersets.size for layer in beam.layers]
         self.run = np.repeat([layer.run for layer in beam.layers], counts)

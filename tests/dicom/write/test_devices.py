@@ -194,7 +194,9 @@ def test_only_spot_scanning_can_be_checked(faults, tmp_path, mode, passes):
 
 def test_carbon_cannot_be_checked(faults):
     result = mmu_bridge.verify(faults / "false_pass/carbon.dcm", machine=faults / "false_pass/machine.toml")
-    assert result["violations"] == ["beam 1 cannot be checked: its RadiationType is 'ION', not PROTON"]
+    assert result["violations"] == [
+        "beam 1 cannot be checked: its RadiationType is ION with carbon, not PROTON, which the machine delivers"
+    ]
 
 
 @pytest.mark.parametrize(

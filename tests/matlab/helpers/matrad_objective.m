@@ -12,6 +12,6 @@ cst = matRad_resizeCstToGrid(cst, dij.ctGrid.x, dij.ctGrid.y, dij.ctGrid.z, ...
 projection = matRad_ConstantRBEProjection;
 projection.scenarios = find(~cellfun('isempty', dij.physicalDose(:)))';
 projection.scenarioProb = pln.multScen.scenProb;
-projection.nominalCtScenarios = 1;
+projection.nominalCtScenarios = 1:size(dij.physicalDose, 1);
 value = matRad_objectiveFunction(matRad_OptimizationProblem(projection), w, dij, cst);
 end
