@@ -72,7 +72,7 @@ class ClinicalPlan:
         with recorded_assumptions() as assumed:
             spots = self.machine.calibrate(Spots(ones, ones, ones, layout))
         return Case(
-            calculation.matrices((uncertainty or Uncertainty()).scenarios),
+            tuple(calculation.matrices((uncertainty or Uncertainty()).scenarios)),
             self.body.dose_grid,
             spots,
             self.structures,

@@ -1,13 +1,13 @@
 """stf, dij and pln.multScen as matRad makes them, for spots that are ordered by beam and ray."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mmu_bridge.matrad.case_writer import axes_fields, dimensions
-from mmu_bridge.matrad.matfile.mat5_writer import Structs
-from mmu_bridge.matrad.matfile.values import Cell, Sparse
+from mmu_bridge.matrad.matfile.mat5_writer import MAX_VARIABLE_BYTES, Structs
+from mmu_bridge.matrad.matfile.values import Cell, Deferred, Sparse
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
@@ -16,6 +16,7 @@ from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spots import SpotLayout, Spots
 
 _NO_SHIFTER = {"ID": 0, "eqThickness": 0, "sourceRashiDistance": 0}
+_BYTES_AN_ENTRY = 12
 _NEXT_TO_NOTHING = 1e-3
 """matRad cannot make scenarios from a deviation of 0."""
 
@@ -68,7 +69,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
 
 
 def dij_variable(
-    matrices: Sequence[Influence],
+    matrices: Iterable[Influence],
     uncertainty: Uncertainty,
     layout: SpotLayout,
     calibration: Spots,
@@ -76,18 +77,27 @@ def dij_variable(
     dose_grid: Grid,
     rbe: float,
 ) -> dict[str, Any]:
+    """Of a large dij, the error scenarios are taken from `matrices` only as the file is written."""
     beams = _rays_by_beam(layout)
     shifts, ranges = 1 + len(uncertainty.shifts), 1 + len(uncertainty.ranges)
-    cells: list[Sparse | None] = [None] * (shifts * ranges)
-    for cell, matrix in zip([*range(shifts), *range(shifts, len(cells), shifts)], matrices, strict=True):
-        cells[cell] = Sparse(dose_grid.size, matrix.starts, matrix.voxels, matrix.values)
+    cells: list[Sparse | Deferred | None] = [None] * (shifts * ranges)
+    filled, coming = [*range(shifts), *range(shifts, len(cells), shifts)], iter(matrices)
+
+    def next_matrix() -> Sparse:
+        matrix = next(coming)
+        return Sparse(dose_grid.size, matrix.starts, matrix.voxels, matrix.values)
+
+    cells[0] = nominal = next_matrix()
+    is_large = nominal.values.size * _BYTES_AN_ENTRY * len(filled) > MAX_VARIABLE_BYTES
+    for cell in filled[1:]:
+        cells[cell] = Deferred(next_matrix) if is_large else next_matrix()
     offset = np.subtract(dose_grid.spacing_mm, ct_grid.spacing_mm)
     return {
         "RBE": None if rbe == 1 else rbe,
         "ctGrid": _grid(ct_grid),
         "doseGrid": _grid(dose_grid) | {"cubeCoordOffset": offset},
         "numOfBeams": len(beams),
-        "numOfScenarios": len(matrices),
+        "numOfScenarios": len(filled),
         "numOfRaysPerBeam": [len(rays) for rays in beams],
         "totalNumOfBixels": layout.beam.size,
         "totalNumOfRays": sum(map(len, beams)),

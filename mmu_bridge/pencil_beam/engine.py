@@ -37,15 +37,14 @@ class Calculation:
     workers: Workers
     progress: Progress = None
 
-    def matrices(self, scenarios: Sequence[Scenario]) -> tuple[Influence, ...]:
+    def matrices(self, scenarios: Sequence[Scenario]) -> Iterator[Influence]:
+        """One after another, so that they need not all be in memory."""
         blocks, parts = self._blocks(scenarios), list[tuple[Ints, Columns]]()
-        found: list[Influence] = []
         for done, columns in enumerate(self.workers.run(block.columns for _, block in blocks), 1):
             parts.append((blocks[done - 1][0], columns))
-            if len(parts) * len(scenarios) == len(blocks):
-                found.append(_joined(parts, self.body.dose_grid.size))
             self._report(done / len(blocks))
-        return tuple(found)
+            if len(parts) * len(scenarios) == len(blocks):
+                yield _joined(parts, self.body.dose_grid.size)
 
     def beam_doses(self, weights: Floats) -> Iterator[tuple[int, Ints, Floats]]:
         """Parts of the nominal dose: the index of their beam, their voxels, and the physical Gy there."""

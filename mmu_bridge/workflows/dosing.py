@@ -1,9 +1,9 @@
 """From a CT with structures to a case with spots and their dose, without MATLAB."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,9 +32,10 @@ from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.options.anatomy import Dosing, Importing
-from mmu_bridge.pencil_beam.engine import Calculation
+from mmu_bridge.pencil_beam.engine import Calculation, Progress
 from mmu_bridge.pencil_beam.pyradplan import require_engine
 from mmu_bridge.pencil_beam.steering import Steering
+from mmu_bridge.pencil_beam.tasks import Workers
 from mmu_bridge.results.staging import check_file_destination, staged_file
 from mmu_bridge.workflows.cluster import dose_workers
 
@@ -43,11 +44,19 @@ log = logging.getLogger(__name__)
 MAX_BEAMS = 720
 
 
-def write_dose_case(
-    source: Path, out: Path, importing: Importing, options: Dosing, progress: Callable[[float], None] | None
-) -> Path:
+def write_dose_case(source: Path, out: Path, importing: Importing, options: Dosing, progress: Progress) -> Path:
     require_engine()
     check_file_destination(out, force=options.force)
+    with dose_workers(options.scheduler) as workers:
+        variables = _variables(source, importing, options, workers, progress)
+        with staged_file(out, force=options.force) as scratch:
+            write_matfile(scratch, variables)
+    return out
+
+
+def _variables(
+    source: Path, importing: Importing, options: Dosing, workers: Workers, progress: Progress
+) -> dict[str, Any]:
     machine = Machine("Generic") if options.machine is None else read_machine(options.machine, with_kernels=True)
     uncertainty = Uncertainty(float(options.setup_error), float(options.range_error))
     if 0 < uncertainty.range_percent < 0.2:
@@ -78,9 +87,9 @@ def write_dose_case(
             beam, medium = source_of(machine, anatomy), medium_of(anatomy, target, dose_grid)
         shifter = str(options.range_shifter).strip()
         steering = Steering(beam, machine, uncertainty, options.spot_spacing, shifter, options.air_gap)
-        with dose_workers(options.scheduler) as workers, located(source):
+        with located(source):
             layout, spacings_mm = steering.place_spots(medium, aims, workers)
-            matrices = Calculation(beam, medium.body, layout, workers, progress).matrices(uncertainty.scenarios)
+    matrices = Calculation(beam, medium.body, layout, workers, progress).matrices(uncertainty.scenarios)
     ones = np.ones(layout.beam.size)
     spots = machine.calibrate(Spots(ones, ones, ones, layout, Particle.PROTONS))
     rbe = planning.rbe or case_writer.PROTON_RBE
@@ -93,14 +102,11 @@ def write_dose_case(
     if options.machine is not None:
         fingerprint = machine.beam_model.fingerprint if machine.beam_model else ""
         dij["mmuBridge"] = {"machine": machine.name, "beamModel": fingerprint}
-    variables = anatomy.variables() | {
+    return anatomy.variables() | {
         "pln": pln | {"machine": layout.machine_name, "multScen": scenario_model(uncertainty)},
         "stf": stf_variable(layout, spots, spacings_mm),
         "dij": with_assumptions(dij, assumed),
     }
-    with staged_file(out, force=options.force) as scratch:
-        write_matfile(scratch, variables)
-    return out
 
 
 def _target(anatomy: Anatomy) -> Bools:

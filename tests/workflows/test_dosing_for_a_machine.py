@@ -11,6 +11,7 @@ from plans import command, write
 import mmu_bridge
 from mmu_bridge import InputError, compute_dose, convert_dicom, read_case
 from mmu_bridge.cli.flags import _angles
+from mmu_bridge.matrad import dose_writer
 from mmu_bridge.pencil_beam import engine, tasks
 from mmu_bridge.workflows import cluster
 
@@ -277,6 +278,16 @@ def test_the_scenarios_are_matrads(phantom_file, tmp_path, tool):
     errors = np.percentile(np.abs(a[:, None] - b)[:, :, is_judged], 99, axis=2) / b.max()
     assert errors.diagonal().max() < 0.02
     assert errors.argmin(axis=1).tolist() == list(range(9))
+
+
+def test_the_scenarios_of_a_large_dij_go_into_the_file_one_by_one(dose, monkeypatch, tmp_path):
+    whole = dose(setup_error=3, range_error=3)
+    monkeypatch.setattr(dose_writer, "MAX_VARIABLE_BYTES", 0)
+    streamed = dose(setup_error=3, range_error=3)
+    assert (tmp_path / "case.mat").read_bytes().startswith(b"MATLAB 7.3")
+    for one, other in zip(whole.scenarios, streamed.scenarios, strict=True):
+        assert (one.to_sparse() != other.to_sparse()).nnz == 0
+    assert np.array_equal(whole.scenario_probabilities, streamed.scenario_probabilities)
 
 
 def test_the_result_is_the_same_on_any_workers(dose, room, monkeypatch, tmp_path):

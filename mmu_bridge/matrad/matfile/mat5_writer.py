@@ -18,7 +18,17 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
-from mmu_bridge.matrad.matfile.values import CHUNK, Cell, Opaque, Sparse, Streamed, Structs, identity, known_fields
+from mmu_bridge.matrad.matfile.values import (
+    CHUNK,
+    Cell,
+    Deferred,
+    Opaque,
+    Sparse,
+    Streamed,
+    Structs,
+    identity,
+    known_fields,
+)
 
 __all__ = ["Streamed", "Structs", "write_matfile"]
 
@@ -118,6 +128,8 @@ def _contents(value: Any) -> tuple[int, tuple[int, ...], _Parts]:
             units = value.encode("utf-16-le", errors="replace")
             data = _element(_UTF8, value.encode()) if value.isascii() else _element(_UTF16, units)
             return _CHAR, (1, len(units) // 2) if value else (0, 0), [data]
+        case Deferred():
+            raise _TooLarge
         case dict():
             return _contents(Structs([known_fields(value)]))
         case Structs(entries):

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mmu_bridge.matrad.matfile.values import Cell, Opaque, Sparse, Streamed, Structs, identity, known_fields
+from mmu_bridge.matrad.matfile.values import Cell, Deferred, Opaque, Sparse, Streamed, Structs, identity, known_fields
 
 _HEADER = b"MATLAB 7.3 MAT-file, written by mmu-bridge, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 _UTF16 = 2
@@ -44,6 +44,8 @@ class _Writer:
                 item = group.create_dataset(name, data=units[:, None])
                 item.attrs["MATLAB_int_decode"] = np.int32(_UTF16)
                 return "char", item
+            case Deferred(make):
+                return self._create(group, name, make())
             case dict():
                 return self._create(group, name, Structs([known_fields(value)]))
             case Structs(entries):

@@ -81,6 +81,13 @@ class Streamed:
         return math.prod(self.shape) * np.dtype(self.storage).itemsize
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """For writing: a part of a variable that is too large for v7. It is made when its turn comes, and then let go."""
+
+    make: Callable[[], Any]
+
+
 def identity(value: Any) -> Hashable | None:
     """For writing: alike for equal values, if they are small. An stf repeats a few of them for every spot."""
     if isinstance(value, int | float):
