@@ -16,7 +16,6 @@ from cases import print_heading, print_row
 import mmu_bridge
 from mmu_bridge.intake.patient import medium_of, source_of
 from mmu_bridge.intake.workspace_anatomy import read_workspace_anatomy
-from mmu_bridge.model.evaluation import evaluate_doses
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.runs import mask_of
 from mmu_bridge.pencil_beam.engine import Calculation
@@ -55,7 +54,7 @@ if __name__ == "__main__":
     anatomy, (target, prescribed_gy) = read_workspace_anatomy(path, objectives), case.prescription
     body = medium_of(anatomy, mask_of([anatomy.voxels[target]], anatomy.ct.grid), case.dose_grid).body
     source, voxels = source_of(Machine("Generic"), anatomy), case.whole_voxels[target]
-    print_heading(f"{path.stem}, in % of the prescription", "Window", "D95", "D2", "RMS change", "Largest", "Objective")
+    print_heading(f"{path.stem}, in % of the prescription", "Window", "D95", "D2", "RMS change", "Largest")
     for width_deg in (0, 2.5, 5):
         dose = turning_dose(plan, source, body, width_deg)
         percent = 100 * dose[voxels] / prescribed_gy
@@ -66,5 +65,5 @@ if __name__ == "__main__":
             np.sqrt(np.square(percent - still).mean()),
             abs(percent - still).max(),
         )
-        print_row(width_deg, *(f"{figure:.1f}" for figure in figures), evaluate_doses(case, [dose]).objective)
-    print(f"\nFrom the dij: {plan.objective:.4g}")
+        print_row(width_deg, *(f"{figure:.1f}" for figure in figures))
+    print("\nD95 and D2 from the dij:", np.percentile(100 * plan.dose[voxels] / prescribed_gy, [5, 98]).round(1))

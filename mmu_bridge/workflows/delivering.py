@@ -25,7 +25,8 @@ from mmu_bridge.options.spec import Kind
 log = logging.getLogger(__name__)
 
 _DEG_PER_UP_SWITCH = 50.0
-_COARSE_STEP_DEG = 2.5
+_COARSE_STEP_DEG = 1.0
+"""At 2.5 degrees a target has lost up to 5 % of its D95; docs/delivery.md has the figures."""
 _NEED_TIMING = ("max_time", "flash_dose")
 _PLAIN = {Kind.FLAG: bool, Kind.WHOLE: int, Kind.NUMBER: float}
 
@@ -82,7 +83,7 @@ def _track(case: Case, layout: SpotLayout) -> Track:
     if (step := float(track.widths_deg.max())) > _COARSE_STEP_DEG + 1e-6:
         assume(
             f"Each layer's dose is that at one angle, but the gantry turns by up to {step:.3g} degrees meanwhile, "
-            f"so the real dose differs; compute the dij for steps of {_COARSE_STEP_DEG:g} degrees or less."
+            f"which can cost the target several percent; use steps of {_COARSE_STEP_DEG:g} degree or less."
         )
     if timing:
         stated = {
@@ -115,7 +116,8 @@ def delivery_settings(asked: Delivering) -> dict[str, Setting]:
 
 def with_recorded_delivery(case: Case, limiting: Limiting, path: Path) -> Limiting:
     """What one of our weights files was optimised for holds, unless an option says otherwise."""
-    node = read_matfile(path, ("settings",)).get("settings")
+    is_ours = {"minWeight", "settings"} <= read_matfile(path, ()).keys()  # anybody's workspace may have settings
+    node = read_matfile(path, ("settings",))["settings"] if is_ours else None
     fields = node.value if node is not None and isinstance(node.value, dict) else {}
     given, recorded = delivery_settings(limiting), {}
     for name, each in Delivering.options().items():

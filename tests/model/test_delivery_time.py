@@ -107,9 +107,9 @@ def test_what_an_arc_assumes_is_said(tmp_path):
     def said(case):
         return " ".join(mmu_bridge.summarize(mmu_bridge.evaluate(case, np.ones(3), arc=True))["cautions"])
 
-    fine = said(timed(arc_case([0, 2.5, 5]), ARC, tmp_path))
+    fine = said(timed(arc_case([0, 1, 2]), ARC, tmp_path))
     assert "gantry turns" not in fine and "too short" not in fine
-    assert "turns by up to 10 degrees" in said(arc_case([0, 10, 20]))
+    assert "turns by up to 2.5 degrees" in said(arc_case([0, 2.5, 5]))
     assert "no layer_switch_up_s and no" in said(
         timed(arc_case([0, 1, 2]), "layer_switch_s = 1\nmu_per_s = 1", tmp_path)
     )

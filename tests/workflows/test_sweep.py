@@ -257,6 +257,7 @@ def test_a_cohorts_scorecard_and_a_missed_first_goal(phantom_file, tmp_path):
 
 def test_a_goal_that_one_patient_lacks_reads_skipped():
     goal = {"rank": 1, "structure": "Cord", "goal": "Dmax <= 45 Gy", "robustness": "none", "unit": "Gy", "limit": 45}
+    goal["quantity"] = "dose"
     cards = {
         "a": {"goals": [goal | {"achieved": 46, "met": False}], "skipped": ["Lens"]},
         "b": {"goals": [], "skipped": ["Cord"]},
