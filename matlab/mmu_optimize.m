@@ -25,7 +25,8 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %
 %   resultGUI holds w, MU and mmu (summary, constraintsMet, caution, options), and matRad's dose cubes if
 %   matRad is on the path. A plan that misses a hard constraint or maxTime is returned with the warning
-%   mmu:constraintMissed, one that misses a goal of rank 1 with mmu:goalMissed, and one with a hot spot with mmu:hotSpot.
+%   mmu:constraintMissed, one that misses a goal of rank 1 with mmu:goalMissed, and one with a hot spot
+%   with mmu:hotSpot.
 %
 %   See also MMU_EXPORT_PLAN, MMU_IMPORT_DICOM, MMU_SETUP.
 
