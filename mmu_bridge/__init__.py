@@ -13,7 +13,7 @@ __version__ = VERSION
 # Each name is imported on first use, so that the command line starts quickly.
 _FUNCTIONS = (
     *("read_case", "optimize", "evaluate", "summarize", "plot", "verify", "sweep", "convert_dicom", "compute_dose"),
-    *("recompute", "write_ion_plan", "write_report", "write_results", "write_weights"),
+    *("recompute", "replan", "write_ion_plan", "write_report", "write_results", "write_weights"),
 )
 _MODULE_OF = {"Case": "model.case", "InputError": "model.errors", "Plan": "model.plan"}
 _MODULE_OF |= {name: f"api.{name}" for name in _FUNCTIONS}
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mmu_bridge.api.plot import plot as plot
     from mmu_bridge.api.read_case import read_case as read_case
     from mmu_bridge.api.recompute import recompute as recompute
+    from mmu_bridge.api.replan import replan as replan
     from mmu_bridge.api.summarize import summarize as summarize
     from mmu_bridge.api.sweep import sweep as sweep
     from mmu_bridge.api.verify import verify as verify

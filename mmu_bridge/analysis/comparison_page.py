@@ -11,13 +11,16 @@ from mmu_bridge.analysis.plots.comparison import plot_dvhs, plot_maps, plot_prof
 from mmu_bridge.model.arrays import Floats
 
 
-def comparison_section(comparisons: Sequence[Comparison], labels: tuple[str, str]) -> dict[str, Any]:
+def comparison_section(
+    comparisons: Sequence[Comparison], labels: tuple[str, str], *, with_dvh: bool = True
+) -> dict[str, Any]:
     """The value `comparison` for a page that includes comparison.html.
 
     The first comparison gets the maps and DVHs, and any others, such as one for each beam, the profiles. `labels`
     name the reference and the other dose.
     """
     whole = comparisons[0]
+    doses = {labels[0]: whole.reference, labels[1]: whole.dose}
     return {
         "labels": labels,
         "unit": whole.scene.dose_unit,
@@ -26,7 +29,7 @@ def comparison_section(comparisons: Sequence[Comparison], labels: tuple[str, str
         "high_share": HIGH_DOSE_SHARE,
         "maps": image_source(plot_maps(whole.scene, whole.dose, whole), "jpeg"),
         "profiles": image_source(plot_profiles(comparisons[1:] or comparisons, labels)),
-        "dvh": image_source(plot_dvhs(whole.scene, {labels[0]: whole.reference, labels[1]: whole.dose})),
+        "dvh": image_source(plot_dvhs(whole.scene, doses)) if with_dvh else None,
     }
 
 

@@ -56,6 +56,7 @@ def _plan_section(label: str, plan: Plan) -> dict[str, Any]:
     summary = summarize(plan)
     return summary | {
         "label": label,
+        "drift": plan.drift,
         "delivery_misses": len(plan.schedule.misses),
         "faults": faults(plan),
         "goal_cells": [goal_cells(goal, plan.case.dose_unit) for goal in (summary["scorecard"] or {}).get("goals", ())],

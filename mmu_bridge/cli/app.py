@@ -20,6 +20,7 @@ from mmu_bridge.cli import (
     matlab_path,
     optimize,
     recompute,
+    replan,
     sweep,
     verify,
 )
@@ -32,7 +33,7 @@ from mmu_bridge.model.version import VERSION
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(optimize.optimize, evaluate.evaluate, export.export, verify.verify, sweep.sweep, convert.convert, dose.dose),
-    *(recompute.recompute, inspect.inspect, example_machine.example_machine, matlab_path.matlab_path),
+    *(recompute.recompute, replan.replan, inspect.inspect, example_machine.example_machine, matlab_path.matlab_path),
 ):
     app.command()(with_flags(command))
 app.command(hidden=True)(matlab_job.matlab_job)

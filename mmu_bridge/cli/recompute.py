@@ -1,7 +1,7 @@
 """mmu-bridge recompute"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument
 
@@ -21,8 +21,12 @@ def recompute(
 
     with shown_progress("Computing dose") as progress:
         summary = recompute_plan(folder, out, importing, recomputing, progress)
-    for row in summary["comparisons"]:
-        gammas = (f"{g['passed_percent']:5.1f} % at {g['percent']:g} % / {g['mm']:g} mm" for g in row["gamma"])
-        print(f"{row['name']:8} gamma {', '.join(gammas)}; high dose {100 * row['high_dose_ratio'] - 100:+.1f} %")
+    print_comparisons(summary["comparisons"])
     print({True: "Agrees. ", False: "DIFFERS. ", None: ""}[summary["agrees"]] + summary["verdict"])
     print(f"Wrote {out}")
+
+
+def print_comparisons(rows: list[dict[str, Any]]) -> None:
+    for row in rows:
+        gammas = (f"{g['passed_percent']:5.1f} % at {g['percent']:g} % / {g['mm']:g} mm" for g in row["gamma"])
+        print(f"{row['name']:8} gamma {', '.join(gammas)}; high dose {100 * row['high_dose_ratio'] - 100:+.1f} %")

@@ -22,6 +22,7 @@ from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.fields import describe_outside_field
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.machine import SAME_ENERGY_MEV, Machine
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import mask_of
 from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spelling import spell
@@ -91,6 +92,12 @@ def read_clinical_plan(folder: Path, importing: Importing, options: Calculating)
     if options.machine is None:
         raise InputError("a plan's MU mean nothing without its machine; give a machine file", option="machine")
     machine = read_machine(options.machine, with_kernels=True)
+    if machine.particle is not Particle.PROTONS:
+        raise InputError(
+            f"'{machine.name}' delivers {machine.particle.plural}, whose dose depends on the planning system's RBE "
+            "model, so only proton plans are computed again; give a proton machine and its plan",
+            option="machine",
+        )
     with recorded_assumptions() as assumed:
         anatomy = read_anatomy(folder, importing, for_dose=True, for_beams=False).with_curve(options.hu_table)
         if anatomy.plan_path is None:

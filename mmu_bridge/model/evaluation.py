@@ -123,7 +123,7 @@ def _evaluate(case: Case, values_of: Callable[[Quantity, int], Sequence[Floats]]
     for index, structure, _ in case.optimised:
         for objective in structure.objectives:
             part = part_of(case, index, objective)
-            phases = [local(part, phase) for phase in range(len(case.phases))]
+            phases = [local(part, phase) - objective.surplus_gy(own) for phase, own in enumerate(part.voxels)]
             seen = [dose for own in phases for dose in seen_doses(structure, objective.robustness, own)]
             terms.append(
                 (index, objective, np.array(list(map(part.structure.objectives[0].value, (phases[0][0], *seen)))))

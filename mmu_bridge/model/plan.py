@@ -33,6 +33,8 @@ class Plan:
     history: tuple[tuple[float, float], ...] = ()
     """(seconds, objective) as the solve went on. Early entries need not be deliverable."""
     is_guarded: bool = False
+    drift: str = ""
+    """How its dose departs from that of a plan which it should reproduce; empty if it hardly does."""
 
     def __post_init__(self) -> None:
         require_weights(self.case, freeze(self, "weights", np.float64))

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.options.choices import MaskFormat
 from mmu_bridge.options.common import ChoosingDicom, Goals, OnMachine, Replacing
-from mmu_bridge.options.spec import Kind, PathLike, option
+from mmu_bridge.options.planning import Hurrying, Trying
+from mmu_bridge.options.spec import Group, Kind, PathLike, option
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -42,7 +45,33 @@ class Recomputing(Calculating):
     report: bool = option(True, Kind.FLAG, "Write report.html.")
 
 
-class Dosing(Calculating):
+class Erring(Group):
+    setup_error: float = option(0.0, Kind.NUMBER, "Add six scenarios, shifted by so many mm.", "MM", within=(0, 30))
+    range_error: float = option(
+        0.0, Kind.NUMBER, "Add two scenarios, with the range off by so many percent.", "PERCENT", within=(0, 20)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if 0 < self.range_error < 0.2:
+            raise InputError(
+                f"the range error is in percent, so {self.range_error:g} is next to none; give it as in 3.5",
+                option="range_error",
+            )
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(float(self.setup_error), float(self.range_error))
+
+
+class Replanning(Erring, Recomputing, Trying, Hurrying):
+    min_mu: float | None = option(None, Kind.NUMBER, "A larger minimum than the machine's.", "MU", within=(0, 1e30))
+    scale: float = option(
+        1.0, Kind.NUMBER, "Multiply the dose of a fraction by this. Their number stays.", "FACTOR", within=(0.01, 100)
+    )
+
+
+class Dosing(Erring, Calculating):
     gantry: "ArrayLike | None" = option(
         None, Kind.ANGLES, "Each beam's angle in degrees, as the machine sets it (the source's plan).", "0,90|0:355:5"
     )
@@ -65,8 +94,4 @@ class Dosing(Calculating):
     )
     air_gap: float | None = option(
         None, Kind.NUMBER, "From the patient to the shifter or its snout, in mm (50).", "MM", within=(5, 1000)
-    )
-    setup_error: float = option(0.0, Kind.NUMBER, "Add six scenarios, shifted by so many mm.", "MM", within=(0, 30))
-    range_error: float = option(
-        0.0, Kind.NUMBER, "Add two scenarios, with the range off by so many percent.", "PERCENT", within=(0, 20)
     )

@@ -24,11 +24,14 @@ class Reading(ChoosingDicom, OnMachine, Goals):
     )
 
 
-class Delivering(Group):
+class Hurrying(Group):
     max_layers: int | None = option(None, Kind.WHOLE, "At most this many energy layers in all.", "N", within=(1, 10**6))
     max_time: float | None = option(
         None, Kind.NUMBER, "At most this delivery time, by the machine's timing.", "SECONDS", within=(1e-6, 1e9)
     )
+
+
+class Delivering(Hurrying):
     arc: bool = option(False, Kind.FLAG, "The beams, in their order, are one arc with one layer or none at each angle.")
     max_up_switches: int | None = option(
         None, Kind.WHOLE, "An arc's switches up in energy (one for each 50 degrees).", "N", within=(0, 10**6)
@@ -53,9 +56,12 @@ class Limiting(Delivering):
         return not (self.min_weight is None and self.min_mu is None)
 
 
-class Searching(Group):
+class Trying(Group):
     effort: Effort = option(Effort.NORMAL, Kind.CHOICE, "More time gives a better plan.", choices=Effort)
     seed: int = option(0, Kind.WHOLE, "The same seed gives the same plan.", "N", within=(0, 2**53))
+
+
+class Searching(Trying):
     guard: bool = option(
         True, Kind.FLAG, "Keep every voxel near or under 110 % of the prescription, unless a goal allows more there."
     )

@@ -3,7 +3,7 @@
 import json
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mmu_bridge.analysis.spot_table import write_spot_table
 from mmu_bridge.analysis.summary import summarize
@@ -28,6 +28,16 @@ RESULT_NAMES = (
 )
 
 
+class Extras(NamedTuple):
+    """For a plan that is shown beside others."""
+
+    plans: dict[str, Plan]
+    """All of the report's, by their labels."""
+    sections: dict[str, Any]
+    figures: dict[str, Any]
+    """Further fields of summary.json."""
+
+
 class ResultFolder:
     """It refuses what it can as soon as it can: the place when it is made, and the case when it is prepared."""
 
@@ -47,18 +57,19 @@ class ResultFolder:
 
         self._dicom = DicomExport.prepare(case, used, options)
 
-    def write(self, plan: Plan) -> list[Path]:
+    def write(self, plan: Plan, extras: Extras | None = None) -> list[Path]:
+        extras = extras or Extras({"Plan": plan}, {}, {})
         require_deliverable(plan)
         if not self._is_prepared:
             self.prepare(plan.case, plan.weights > 0)
         with staged_folder(self._path, RESULT_NAMES, force=self._options.force) as scratch:
             write_weights_file(plan, scratch / "weights.mat")
             write_spot_table(plan, scratch / "spots.csv")
-            write_json(summarize(plan), scratch / "summary.json")
+            write_json(summarize(plan) | extras.figures, scratch / "summary.json")
             if self._options.report:
                 from mmu_bridge.analysis.report import write_report_page
 
-                write_report_page({"Plan": plan}, scratch / "report.html")
+                write_report_page(extras.plans, scratch / "report.html", extras.sections)
             if self._dicom is not None:
                 self._dicom.write_study(plan, scratch)
             return [Path(self._path, path.name) for path in sorted(scratch.iterdir())]

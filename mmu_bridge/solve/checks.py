@@ -96,7 +96,8 @@ def check_result(problem: Problem, limits: Limits, weights: Floats, method: Meth
         advice = f"use the method graduated, or {advice}"
     if not weights.any():
         raise InputError(f"{case.name}: the best plan found within these limits has no spots at all; {advice}")
-    if is_too_large or limits.delivery.is_limited:
+    is_even = all(objective.voxel_doses_gy is None for objective in case.structures[target].objectives)
+    if is_even and (is_too_large or limits.delivery.is_limited):
         dose = case.dose(weights)[case.whole_voxels[target]] / prescription_gy
         d95, d5 = dose_at_volume(dose, 95), dose_at_volume(dose, 5)
         if d95 < _USEFUL_D95 or d5 > _USEFUL_D5:

@@ -27,7 +27,6 @@ from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import mask_of
-from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.structure import StructureKind
@@ -58,12 +57,7 @@ def _variables(
     source: Path, importing: Importing, options: Dosing, workers: Workers, progress: Progress
 ) -> dict[str, Any]:
     machine = Machine("Generic") if options.machine is None else read_machine(options.machine, with_kernels=True)
-    uncertainty = Uncertainty(float(options.setup_error), float(options.range_error))
-    if 0 < uncertainty.range_percent < 0.2:
-        raise InputError(
-            f"the range error is in percent, so {uncertainty.range_percent:g} is next to none; give it as in 3.5",
-            option="range_error",
-        )
+    uncertainty = options.uncertainty
     with recorded_assumptions() as assumed:
         if is_dicom_path(source):
             anatomy = read_anatomy(source, importing, for_dose=True)

@@ -66,6 +66,13 @@ def recompute_plan(
     return summary
 
 
+def disagreement(plan: ClinicalPlan, scene: Scene, doses: Mapping[int, Floats]) -> str:
+    """Empty if these doses of its beams agree with the plan's RT Dose, or if it has none."""
+    comparisons = _comparisons(plan, scene, sum(doses.values(), np.zeros(1)), doses)
+    agrees, verdict = _verdict([comparison.figures() for comparison in comparisons], plan)
+    return verdict if agrees is False else ""
+
+
 def _comparisons(plan: ClinicalPlan, scene: Scene, total: Floats, doses: Mapping[int, Floats]) -> list[Comparison]:
     """The whole plan's first. Without its RT Dose, the sum of all beams' stands for it."""
     grid, beams, stored = scene.dose_grid, plan.spots.layout.beams, {}
@@ -102,7 +109,7 @@ def _summary(
             "couch_deg": first.couch_deg,
             "range_shifter_mm": max(thicknesses, default=None),
             "energy_range_mev": [float(layout.energy_mev[own].min()), float(layout.energy_mev[own].max())],
-            "layers": np.unique(layout.layer[own]).size,
+            "layers": np.unique(spots.layer[own]).size,
             "spots": int(own.sum()),
             "mu": float(mu[own].sum()),
         }

@@ -24,6 +24,7 @@ GROUPS = {
     "convert_dicom": [anatomy.Importing, anatomy.Converting],
     "compute_dose": [anatomy.Importing, anatomy.Dosing],
     "recompute": [anatomy.Importing, anatomy.Recomputing],
+    "replan": [anatomy.Importing, anatomy.Replanning],
 }
 
 

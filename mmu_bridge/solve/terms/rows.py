@@ -28,6 +28,8 @@ class Region:
     rows: Ints
     """Shape (scenarios, voxels kept). Voxels that no spot reaches are kept only where a term needs them."""
     voxel_count: int
+    voxels: Ints
+    """Those kept, in the order of their rows."""
 
 
 def build_rows(
@@ -78,8 +80,10 @@ def build_rows(
 
     def region(part: Part, phase: int, voxels: Ints) -> Region:
         own = [key[:2] == (phase, part.quantity) and (_is_robust(part) or not key[2]) for key, _ in keys]
-        rows = row_of_position[np.sort(position_of_voxel[voxels])]
-        return Region(part.structure, first_rows[own][:, None] + rows[rows >= 0], part.voxels[phase].size)
+        voxels = voxels[np.argsort(position_of_voxel[voxels])]
+        rows = row_of_position[position_of_voxel[voxels]]
+        kept = rows >= 0
+        return Region(part.structure, first_rows[own][:, None] + rows[kept], part.voxels[phase].size, voxels[kept])
 
     regions = [[region(part, *pair) for pair in enumerate(own)] for part, own in zip(parts, members, strict=True)]
     nominal = blocks[0].row_of_voxel

@@ -14,13 +14,15 @@ class VoxelTerm:
         self.objective, self._view = objective, view
         self._side = objective.penalised_side.sign
         self._weight = objective.penalty / view.region.voxel_count
+        self._aim = objective.dose_gy + objective.surplus_gy(view.region.voxels)
+        assert not (view.worst_side and np.ndim(self._aim))
         self._shifts = np.zeros(view.rows.shape if view.worst_side else 0)
 
     def observe(self, dose: Singles) -> Floats:
         """The term's value for each dose that it sees."""
         self._local, seen = self._view.look(dose)
         self._counted = [self._counted_voxels(own) for own in seen]
-        misses = seen - self.objective.dose_gy
+        misses = seen - self._aim
         if self._side:
             misses = np.maximum(self._side * misses, 0)
         return np.array([self._weight * np.square(m[c]).sum() for m, c in zip(misses, self._counted, strict=True)])
@@ -33,7 +35,7 @@ class VoxelTerm:
         return lowest(dose, dose.size - rank + 1) if self._side > 0 else lowest(-dose, rank)
 
     def add_to(self, surrogate: Surrogate, shares: Floats) -> None:
-        view, aim = self._view, self.objective.dose_gy
+        view, aim = self._view, self._aim
         if not view.worst_side:
             for rows, counted, share in zip(view.rows, self._counted, shares, strict=True):
                 surrogate.add_square(rows[counted], share * self._weight, aim, self._side)

@@ -1,0 +1,43 @@
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mmu_bridge.options.anatomy import Importing, Replanning, Resolution
+from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.replanning import replan_clinical
+
+
+@takes(Importing, Replanning)
+def replan(
+    folder: PathLike,
+    out: PathLike,
+    *,
+    machine: PathLike | None = None,
+    max_time: float | None = None,
+    max_layers: int | None = None,
+    min_mu: float | None = None,
+    scale: float = 1.0,
+    setup_error: float = 0.0,
+    range_error: float = 0.0,
+    effort: str = "normal",
+    seed: int = 0,
+    hu_table: PathLike | None = None,
+    dose_resolution: Resolution | None = None,
+    beam_doses: bool = False,
+    report: bool = True,
+    scheduler: str | None = None,
+    objectives: PathLike | None = None,
+    resolution: Resolution | None = None,
+    structures: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    series: str | None = None,
+    structure_set: str | None = None,
+    plan: str | None = None,
+    force: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """Make a DICOM folder's scanned proton plan faster, or deliverable under a larger minimum or at another dose.
+
+    Each beam is fitted to its own recomputed dose. It writes the files of `write_results`, and gives the summary.
+    """
+    return replan_clinical(Path(folder), Path(out), Importing.among(locals()), Replanning.among(locals()), progress)[0]

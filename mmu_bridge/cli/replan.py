@@ -1,0 +1,55 @@
+"""mmu-bridge replan"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from mmu_bridge.cli.flags import Out
+from mmu_bridge.cli.progress import shown_progress
+from mmu_bridge.cli.recompute import print_comparisons
+from mmu_bridge.cli.status import end_with
+from mmu_bridge.cli.tables import figure, print_table
+from mmu_bridge.options.anatomy import Importing, Replanning
+
+
+def replan(
+    folder: Annotated[Path, Argument(metavar="DICOM_DIR", help="CT, RTSTRUCT and ion plan.")],
+    out: Out,
+    replanning: Replanning,
+    importing: Importing,
+) -> None:
+    """Keep a clinical plan's dose, but in less time, under a larger minimum or scaled."""
+    from mmu_bridge.workflows.replanning import replan_clinical
+
+    with shown_progress("Replanning") as progress:
+        summary, written = replan_clinical(folder, out, importing, replanning, progress)
+    before, after = _column(summary["original"]), _column(summary)
+    original = "Original" if replanning.scale == 1 else f"Original x {replanning.scale:g}"
+    print_table([("", original, "Replanned"), *((name, before[name], after[name]) for name in after)])
+    print()
+    print_comparisons(summary["comparisons"])
+    if summary["settings"]["method"] == "unchanged":
+        print("\nThe original keeps all these limits, so its spots are unchanged.")
+    print("", *summary["cautions"], f"Wrote {', '.join(path.name for path in written)} to {out}", sep="\n")
+    first_rank_met = not summary["scorecard"] or summary["scorecard"]["first_rank_met"]
+    end_with(passed=summary["constraints_met"] and first_rank_met)
+
+
+def _column(summary: dict[str, Any]) -> dict[str, str]:
+    cells = {
+        "Deliverable": "yes" if summary["deliverable"] else "NO",
+        "Delivery, s": figure(summary["delivery_time"] and summary["delivery_time"]["total_s"], ",.1f"),
+        "Layers": f"{summary['layers_used']:,}",
+        "Spots": f"{summary['spots_used']:,}",
+        "Least MU": f"{summary['mu_range'][0]:.4g}",
+        "Maximum dose": f"{summary['max_dose_gy']:,.2f}",
+    }
+    names = {"d95_gy": "D95", "d2_gy": "D2", "worst_d95_gy": "worst D95", "worst_d2_gy": "worst D2"}
+    targets = [row for row in summary["structures"] if row["type"] == "TARGET"]
+    return cells | {
+        f"{row['name']} {name}": f"{row[key]:,.2f}"
+        for row in targets
+        for key, name in names.items()
+        if row[key] is not None
+    }

@@ -1,0 +1,140 @@
+"""From a clinic's finished plan to one with the same dose under other limits."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mmu_bridge.analysis.comparison import Comparison, Scene
+from mmu_bridge.analysis.drift import describe_drift
+from mmu_bridge.analysis.summary import summarize
+from mmu_bridge.intake.clinical_plan import ClinicalPlan, read_clinical_plan
+from mmu_bridge.intake.departures import account_for_departures
+from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.assumptions import assume, recorded_assumptions
+from mmu_bridge.model.case import Case
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.fitting import fit_case
+from mmu_bridge.model.limits import resolve_limits
+from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.rounding import round_to_resolution
+from mmu_bridge.options.anatomy import Importing, Replanning
+from mmu_bridge.options.planning import Exporting, Limiting, Solving
+from mmu_bridge.pencil_beam.pyradplan import require_engine
+from mmu_bridge.results.folder import RESULT_NAMES, Extras, ResultFolder
+from mmu_bridge.results.staging import check_destination
+from mmu_bridge.workflows.cluster import dose_workers
+from mmu_bridge.workflows.delivering import delivery_settings, lacking_timing, limits_of
+from mmu_bridge.workflows.planning import optimized_plan
+from mmu_bridge.workflows.recomputing import disagreement
+
+_DOSE_SHARE = 0.3
+"""Of the progress."""
+_OF_THE_ORIGINAL = (
+    *("deliverable", "spots_used", "spots_outside_limits", "layers_used", "total_mu", "mu_range", "max_dose_gy"),
+    *("delivery_time", "beams", "structures"),
+)
+
+
+def replan_clinical(
+    folder: Path, out: Path, importing: Importing, options: Replanning, progress: Callable[[float], None] | None
+) -> tuple[dict[str, Any], list[Path]]:
+    """The summary, and the files."""
+    require_engine()
+    report = progress or (lambda _: None)
+    check_destination(out, RESULT_NAMES, force=options.force)
+    clinical = read_clinical_plan(folder, importing, options)
+    if out.exists() and out.samefile(clinical.path.parent):
+        raise InputError(f"{out} holds the original, which could be replaced; give another folder")
+    if options.max_time and clinical.machine.timing is None:
+        raise lacking_timing("max_time")
+    results = ResultFolder(out, Exporting.among(vars(options) | {"template": clinical.path}))
+    case = _case(clinical, options, lambda share: report(_DOSE_SHARE * share))
+    results.prepare(case)
+    original = _original(case, options.scale * clinical.spots.weights)
+    plan = _fitted(original, case, options, lambda share, _: report(_DOSE_SHARE + (1 - _DOSE_SHARE) * share))
+    comparisons = _comparisons(original, plan)
+    plan = replace(plan, drift=describe_drift(original, plan, comparisons))
+    extras = _extras(original, plan, comparisons, options)
+    report(1.0)
+    return summarize(plan) | extras.figures, results.write(plan, extras)
+
+
+def _case(clinical: ClinicalPlan, options: Replanning, progress: Callable[[float], None]) -> Case:
+    with recorded_assumptions() as assumed:
+        account_for_departures(clinical)
+        with dose_workers(options.scheduler) as workers:
+            case = clinical.case(workers, options.uncertainty, progress)
+        doses = dict(zip(clinical.spots.numbers, _beam_doses(case, clinical.spots.weights), strict=True))
+        if dark := [number for number, dose in doses.items() if not dose.any()]:
+            raise InputError(
+                f"{clinical.path}: beam {dark[0]} gives no dose to this CT; give the CT that the plan was made on"
+            )
+        if verdict := disagreement(clinical, _scene(case), doses):
+            assume(f"The machine file does not reproduce the original's RT Dose, so check it with recompute. {verdict}")
+        if options.scale != 1:
+            assume(f"A fraction has {options.scale:g} times the original's dose, and their number is unchanged.")
+    return replace(case, assumptions=tuple(dict.fromkeys((*case.assumptions, *assumed))))
+
+
+def _original(case: Case, weights: Floats) -> Plan:
+    """Judged by the machine's limits alone. The cautions about the case are said once, with the new plan."""
+    limits, case = resolve_limits(case), replace(case, assumptions=())
+    # A spot at the minimum can be just under it in the single precision of DICOM.
+    bounded = np.clip(weights, limits.min_weight, limits.max_weight)
+    return Plan(case, np.where(np.isclose(weights, bounded, rtol=1e-5, atol=0), bounded, weights), limits)
+
+
+def _fitted(original: Plan, case: Case, options: Replanning, progress: Callable[[float, float], None]) -> Plan:
+    """The original itself, if it keeps the limits."""
+    started, limiting = time.perf_counter(), Limiting.among(vars(options))
+    limits = limits_of(case, limiting)
+    plan = Plan(case, round_to_resolution(case.spots, limits, original.weights), limits)
+    settings = {"method": "unchanged"} | delivery_settings(limiting)
+    if not plan.deliverable or plan.schedule.misses:
+        solving = Solving.among(vars(options) | {"guard": False, "start": original.weights})
+        fit = optimized_plan(fit_case(case, original.weights), limiting, solving, progress)
+        plan, settings = Plan(case, fit.weights, limits), dict(fit.settings)
+    return replace(
+        plan, settings=settings | {"scale": float(options.scale)}, solve_seconds=time.perf_counter() - started
+    )
+
+
+def _scene(case: Case) -> Scene:
+    return Scene(case.dose_grid, case.structures, case.ct, case.dose_unit)
+
+
+def _beam_doses(case: Case, weights: Floats) -> list[Floats]:
+    layout = case.spots.layout
+    assert layout is not None
+    return [case.dose(case.fractions * weights * (layout.beam == beam)) for beam in range(len(layout.beams))]
+
+
+def _comparisons(original: Plan, plan: Plan) -> list[Comparison]:
+    """The whole plan's first."""
+    case, scene = plan.case, _scene(plan.case)
+    assert case.spots.layout is not None
+    beams, before, after = case.spots.layout.beams, _beam_doses(case, original.weights), _beam_doses(case, plan.weights)
+    return [
+        Comparison(scene, "Plan", case.fractions * original.dose, case.fractions * plan.dose, beams),
+        *(Comparison(scene, f"Beam {n + 1}", before[n], after[n], [beam]) for n, beam in enumerate(beams)),
+    ]
+
+
+def _extras(original: Plan, plan: Plan, comparisons: list[Comparison], options: Replanning) -> Extras:
+    before = summarize(original)
+    figures = {
+        "scale": float(options.scale),
+        "drifted": bool(plan.drift),
+        "original": {name: before[name] for name in _OF_THE_ORIGINAL},
+        "comparisons": [comparison.figures() for comparison in comparisons],
+    }
+    labels, sections = ("Original" if options.scale == 1 else f"Original x {options.scale:g}", "Replanned"), {}
+    if options.report:
+        from mmu_bridge.analysis.comparison_page import comparison_section
+
+        sections["replan.html"] = comparison_section(comparisons, labels, with_dvh=False)
+    return Extras({labels[1]: plan, labels[0]: original}, sections, figures)

@@ -1,0 +1,168 @@
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pydicom
+import pytest
+from clinic import write_machine, write_tank
+from plans import command
+from scipy.optimize import nnls
+
+import mmu_bridge
+from mmu_bridge import InputError, replan
+from mmu_bridge.model.fitting import fit_case
+
+pytestmark = pytest.mark.usefixtures("pyradplan")
+
+TIMING = "[timing]\nlayer_switch_s = 1\nscan_speed_m_per_s = [5, 20]\nmu_per_s = 3000\n"
+
+
+@pytest.fixture(scope="module")
+def planned(pyradplan, tmp_path_factory):
+    """A study with a plan of ours. One beam has a range shifter."""
+    folder = tmp_path_factory.mktemp("study")
+    room, goals = write_machine(folder, TIMING), write_tank(folder)
+    options = {"gantry": [20, 170], "spot_spacing": 8, "dose_resolution": 4}
+    case = mmu_bridge.read_case(
+        mmu_bridge.compute_dose(folder, folder / "case.mat", machine=room, objectives=goals, **options), machine=room
+    )
+    plan = mmu_bridge.evaluate(case, np.random.default_rng(0).uniform(1, 9, case.spots.count))
+    mmu_bridge.write_results(plan, folder / "plan", beam_doses=True, report=False)
+    return folder, plan
+
+
+@pytest.fixture
+def study(planned, tmp_path):
+    return shutil.copytree(planned[0], tmp_path / "study")
+
+
+def run(study, **options):
+    defaults = {"machine": study / "room.toml", "report": False, "force": True, "effort": "fast"}
+    return replan(study, study.parent / "out", **defaults | options)
+
+
+def gray(path):
+    file = pydicom.dcmread(path)
+    return file.pixel_array * float(file.DoseGridScaling)
+
+
+def edit(study, change):
+    plan = pydicom.dcmread(study / "plan/plan.dcm")
+    change(plan)
+    plan.save_as(study / "plan/plan.dcm")
+
+
+def marks(summary):
+    return [caution.partition(":")[0] for caution in summary["cautions"]]
+
+
+def test_the_fit_is_each_beams_own_least_squares(planned):
+    case, weights = planned[1].case, planned[1].weights
+    fit, beam = fit_case(case, weights), case.spots.layout.beam
+    is_open = case.spots.layout.layer % 2 == 0
+    matrix = case.rbe * case.scenarios[0].to_sparse().toarray().astype(float)
+    is_high = matrix @ weights >= 0.7 * (matrix @ weights).max()
+    best, high_rows = 0.0, 0
+    for own in (beam == 0, beam == 1):
+        rows = matrix[:, own].any(axis=1)
+        scaled = matrix[rows] * np.where(is_high[rows], 3**0.5, 1)[:, None]
+        best += nnls(scaled[:, own & is_open], scaled[:, own] @ weights[own])[1] ** 2
+        high_rows += (rows & is_high).sum()
+    assert mmu_bridge.evaluate(fit, weights).objective == pytest.approx(0, abs=1e-20)
+    found = mmu_bridge.optimize(replace(fit, machine=None), min_weight=0, max_weight=1e6 * is_open, guard=False)
+    assert found.objective == pytest.approx(best / high_rows, rel=0.01)
+
+
+def test_the_command_writes_a_faster_plan_with_the_same_dose(study, planned, tmp_path):
+    out, seconds = tmp_path / "out", planned[1].schedule.timeline.total_s
+    options = ("--max-time", 0.85 * seconds, "--range-error", 3, "--beam-doses", "--effort", "fast")
+    result = command("replan", study, "--machine", study / "room.toml", *options, "--out", out)
+    assert result.returncode == 0 and "PTV worst D95" in result.stdout, result.stderr
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["original"]["delivery_time"]["total_s"] == pytest.approx(seconds)
+    assert summary["delivery_time"]["total_s"] <= 0.85 * seconds
+    assert summary["layers_used"] < summary["original"]["layers_used"]
+    assert summary["original"]["structures"][1]["worst_d95_gy"] < summary["original"]["structures"][1]["d95_gy"]
+    for name in ("beam_doses/beam_1.dcm", "beam_doses/beam_2.dcm", "dose.dcm"):
+        before, after = gray(study / "plan" / name), gray(out / name)
+        assert 0 < np.linalg.norm(after - before) < 0.03 * np.linalg.norm(before)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Replanned against original" in page and "Worst D95" in page and "Secretname" not in page
+    # The plan that was written gives the dose that was reported.
+    shutil.rmtree(study / "plan")
+    shutil.copy(out / "plan.dcm", study)
+    mmu_bridge.recompute(study, tmp_path / "again", machine=study / "room.toml", dose_resolution=4, report=False)
+    assert np.abs(gray(tmp_path / "again/dose.dcm") - after).max() < 1e-3 * after.max()
+
+
+def test_a_plan_that_keeps_the_limits_is_only_scaled(study, planned):
+    summary = run(study, scale=2, max_time=1000)
+    assert summary["total_mu"] == pytest.approx(2 * planned[1].mu.sum(), rel=1e-5)
+    assert (summary["settings"]["method"], summary["drifted"], summary["fractions"]) == ("unchanged", False, 5)
+    assert gray(study.parent / "out/dose.dcm").max() == pytest.approx(2 * gray(study / "plan/dose.dcm").max(), rel=1e-3)
+
+
+def test_scaling_down_keeps_the_minimum_and_the_dose(study, planned):
+    least = 0.5 * float(np.quantile(planned[1].mu, 0.4))
+    summary = run(study, scale=0.5, min_mu=least)
+    assert mmu_bridge.verify(study.parent / "out/plan.dcm", min_mu=least)["passed"]
+    before, after = gray(study / "plan/dose.dcm"), gray(study.parent / "out/dose.dcm")
+    assert np.linalg.norm(2 * after - before) < 0.01 * np.linalg.norm(before)
+    assert not summary["drifted"] and "DRIFTED" not in marks(summary)
+
+
+def test_drift_and_a_missed_time_are_marked_everywhere(study, tmp_path):
+    out = tmp_path / "out"
+    result = command("replan", study, "--machine", study / "room.toml", "--max-time", 0.5, "--no-report", "--out", out)
+    assert result.returncode == 1 and "DRIFTED: against the original" in result.stdout, result.stderr
+    assert marks(json.loads((out / "summary.json").read_text()))[:2] == ["CONSTRAINT MISSED", "DRIFTED"]
+    assert "DRIFTED" in pydicom.dcmread(out / "plan.dcm").RTPlanName
+
+
+def test_what_is_not_carried_over_is_said(study):
+    def change(plan):
+        plan.IonBeamSequence[1].BeamNumber = plan.FractionGroupSequence[0].ReferencedBeamSequence[
+            1
+        ].ReferencedBeamNumber = 7
+        plan.IonBeamSequence[1].IonControlPointSequence[0].NumberOfPaintings = 2
+        plan.IonBeamSequence[0].TreatmentMachineName = plan.IonBeamSequence[1].TreatmentMachineName = "Theirs"
+
+    quiet = " ".join(run(study)["cautions"])
+    edit(study, change)
+    wrong = write_machine(study, "protons_per_mu = [[70, 1.8375e6], [150, 3.9375e6]]")
+    said = " ".join(run(study, machine=wrong)["cautions"])
+    for words in ("beams 1, 7 are numbered from 1", "NumberOfPaintings 2", "does not reproduce the original's RT Dose"):
+        assert words in said and words not in quiet
+    assert pydicom.dcmread(study.parent / "out/plan.dcm").IonBeamSequence[0].TreatmentMachineName == "Theirs"
+
+
+def test_bad_requests(study):
+    with pytest.raises(InputError, match="holds the original"):
+        replan(study, study / "plan", machine=study / "room.toml", force=True)
+    with pytest.raises(InputError, match="the scale must be"):
+        run(study, scale=0)
+    with pytest.raises(InputError, match=r"\[timing\]"):
+        run(study, machine=write_machine(study), max_time=5)
+    edit(
+        study,
+        lambda plan: setattr(plan.IonBeamSequence[1].IonControlPointSequence[0], "IsocenterPosition", [0, 0, 900]),
+    )
+    with pytest.raises(InputError, match="beam 2 gives no dose"):
+        run(study)
+    edit(study, lambda plan: setattr(plan.IonBeamSequence[1].IonControlPointSequence[2], "GantryAngle", 175))
+    with pytest.raises(InputError, match="beam 2 moves"):
+        run(study)
+    assert not (study.parent / "out").exists()
+
+
+def test_an_eclipse_plan_in_60_percent_of_its_time(shared, tmp_path):
+    machine = shared / "clinic/dcpt.toml"
+    summary = replan(shared / "dicom/head_eclipse", tmp_path, machine=machine, max_time=45, report=False, effort="fast")
+    assert summary["delivery_time"]["total_s"] <= 0.6 * summary["original"]["delivery_time"]["total_s"]
+    whole = summary["comparisons"][0]
+    assert whole["gamma"][0]["passed_percent"] >= 97 and not summary["drifted"]
+    before, after = (
+        next(s for s in whole[key] if s["name"] == "CTV") for key in ("reference_structures", "structures")
+    )
+    assert (after["d95_gy"], after["d2_gy"]) == pytest.approx((before["d95_gy"], before["d2_gy"]), rel=0.015)
