@@ -2,6 +2,7 @@ from mmu_bridge.intake.case import case_from
 from mmu_bridge.model.case import Case
 from mmu_bridge.options.planning import Reading
 from mmu_bridge.options.spec import PathLike, takes
+from mmu_bridge.workflows.preloading import is_large, load_solver, meanwhile
 
 
 @takes(Reading)
@@ -15,4 +16,6 @@ def read_case(
     let: bool = False,
 ) -> Case:
     """Read a matRad workspace: dij, with cst, pln, stf and ct as far as the files, taken together, hold them."""
-    return case_from(files, Reading.among(locals()))
+    options = Reading.among(locals())
+    with meanwhile(load_solver, when=is_large(files)):
+        return case_from(files, options)

@@ -1,5 +1,7 @@
 """The list of commands, and how every failure becomes a message and an exit status."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -72,6 +74,9 @@ def _describe_fault(error: BaseException) -> str:
 
 
 def main() -> None:
+    # Going through the libraries' objects again and again, and at the exit, takes most of a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     use_spelling(FlagSpelling())
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page cannot show every structure name

@@ -13,12 +13,17 @@ def optimize(
     from mmu_bridge.cli.plan_table import print_written
     from mmu_bridge.intake.case import case_from
     from mmu_bridge.results.folder import ResultFolder
+    from mmu_bridge.workflows import preloading
     from mmu_bridge.workflows.planning import optimized_plan
 
-    folder = ResultFolder(out, exporting)
-    case = case_from(files, reading)
+    folder, is_large = ResultFolder(out, exporting), preloading.is_large(files)
+    with preloading.meanwhile(preloading.load_solver, preloading.load_dicom_export, when=is_large):
+        case = case_from(files, reading)
     folder.prepare(case)
-    with shown_progress("Optimising") as progress:
+    with (
+        shown_progress("Optimising") as progress,
+        preloading.meanwhile(preloading.load_report, when=is_large and exporting.report),
+    ):
         plan = optimized_plan(case, limiting, solving, progress)
     print_written(plan, folder.write(plan))
     end_with(passed=plan.passes)

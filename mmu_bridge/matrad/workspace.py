@@ -1,7 +1,9 @@
 """A matRad workspace, from one file or several."""
 
 from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from mmu_bridge.matrad import pln as pln_fields
@@ -51,16 +53,24 @@ def read_variables(
     """The files' variables by name. Those not in `names` are None. `matrices` are further ones of the dij to read."""
     found: dict[str, Node] = {}
     for path in paths:
-        variables = read_matfile(
-            path, names, skipped_fields=_SKIPPED_FIELDS.difference(matrices), decode_objects_in=("cst", "pln", "stf")
-        )
-        for name, node in variables.items():
+        for name, node in _read_file(path, names, _SKIPPED_FIELDS.difference(matrices)).items():
             if name in names and node.is_empty:
                 continue
             if name in names and name in found:
                 raise InputError(f"both {found[name].file} and {path} hold '{name}'; give each variable once")
             found[name] = node
     return found
+
+
+def _read_file(path: Path, names: Sequence[str], skipped: Collection[str]) -> dict[str, Node]:
+    read = partial(read_matfile, path, skipped_fields=skipped, decode_objects_in=("cst", "pln", "stf"))
+    if "dij" not in names or len(names) == 1:
+        return read(names)
+    # The dij takes its time to inflate and the others to parse, so they need not wait for each other.
+    with ThreadPoolExecutor(1) as thread:
+        others = thread.submit(read, [name for name in names if name != "dij"])
+        dij = read(["dij"]).get("dij")
+        return others.result() | ({"dij": dij} if dij else {})
 
 
 def interpret(variables: dict[str, Node], name: str) -> Workspace:

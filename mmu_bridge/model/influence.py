@@ -10,7 +10,8 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.grid import MAX_VOXELS
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 17
+"""Entries that stay in the cache between two passes."""
 _HIGHEST_GY = 1e6
 """Real entries are around 1e-3; this leaves room for other units and still refuses garbage."""
 
@@ -37,9 +38,9 @@ class Influence:
             raise InputError("the sparse column pointers do not add up; the file is damaged, so save it again")
         if self.voxel_count > MAX_VOXELS:
             raise InputError(f"{self.voxel_count:,} rows exceed the limit of {MAX_VOXELS:,}; use a coarser grid")
-        if count and (self.voxels.min() < 0 or self.voxels.max() >= self.voxel_count):
+        if not _is_within(self.voxels, self.voxel_count - 1):
             raise InputError("a sparse row index is out of range; the file is damaged, so save it again")
-        if count and not (self.values.min() >= 0 and self.values.max() <= _HIGHEST_GY):
+        if not _is_within(self.values, _HIGHEST_GY):
             entry = np.flatnonzero(~((self.values >= 0) & (self.values <= _HIGHEST_GY)))[0]
             raise InputError(
                 f"spot {np.searchsorted(starts, entry, side='right')} has a dose of {self.values[entry]:g}, "
@@ -87,6 +88,11 @@ class Influence:
             voxels, values = self.column(int(spot))
             np.add.at(dose, voxels, np.multiply(values, weights[spot], dtype=np.float64))
         return dose
+
+
+def _is_within(values: NDArray[Any], highest: float) -> bool:
+    chunks = (values[first : first + _CHUNK] for first in range(0, values.size, _CHUNK))
+    return all(chunk.min() >= 0 and chunk.max() <= highest for chunk in chunks)
 
 
 def _require_ascending_rows(starts: Ints, voxels: NDArray[np.int32]) -> None:

@@ -118,7 +118,7 @@ class Problem:
             raise InputError(f"{self.case.name}: no spot reaches a target; check that dij and cst belong together")
         start = np.where(target_dose > 0, wanted.sum(dtype=np.float64) / target_dose.sum(), 0)
         for _ in range(_START_STEPS if isinstance(self._rows, CurvedValues) else 0):
-            start *= float(wanted.sum() / (self._rows.of(start) @ in_target)) ** 0.7
+            start *= float(wanted.sum() / (self._rows.of(start) * in_target).sum()) ** 0.7
         return start
 
     def require_finite(self, values: Floats | Singles) -> None:

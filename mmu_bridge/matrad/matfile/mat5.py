@@ -48,7 +48,7 @@ def _inflated_blocks(file: BinaryIO, stored_bytes: int) -> Generator[bytes, None
     """Running this to its end checks the checksum, which shows whether any byte changed."""
     inflater = isal_zlib.decompressobj()
     try:
-        for stored in _plain_blocks(file, stored_bytes, _BLOCK // 2):
+        for stored in _plain_blocks(file, stored_bytes, _BLOCK // 4):
             while not inflater.eof and (block := inflater.decompress(stored, _BLOCK)):
                 yield block
                 stored = inflater.unconsumed_tail

@@ -1,29 +1,21 @@
-"""Compiling kernels once per install, and running them on several cores."""
+"""The kernels' inlined helpers, and running kernels on several cores."""
 
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from numba import njit
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from mmu_bridge.model.compiled import Function
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 PARTS = 4
 """Work is always cut into this many parts, so that sums, and with them plans, do not depend on the core count."""
-
-
-def kernel(function: Function) -> Function:
-    """Kernels allocate nothing, so numba's reference counting, a large share of a short loop, is turned off."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return cast(Function, njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, njit(**options)(function))
 
 
 def inlined(function: Function) -> Function:

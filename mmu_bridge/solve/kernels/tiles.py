@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmu_bridge.model.arrays import Bools, Floats, Ints
+from mmu_bridge.model.compiled import kernel
 from mmu_bridge.model.influence import Influence
-from mmu_bridge.solve.kernels.compiled import in_parallel, inlined, kernel, parts
+from mmu_bridge.solve.kernels.compiled import in_parallel, inlined, parts
 from mmu_bridge.solve.kernels.lanes import WIDTH, aligned_zeros, load, prefetch, spread, store, total
 
 Singles = NDArray[np.float32]
@@ -103,6 +104,11 @@ def live_tiles(per_row: Singles) -> Bools:
     """Marks the tiles that hold any value but 0."""
     halves = (per_row != 0).view(np.uint64)  # eight rows at a time, many times quicker than any(axis=1)
     return np.asarray((halves[::2] | halves[1::2]) != 0)
+
+
+def start_compiler() -> None:
+    """The first kernel that is called takes a third of a second more than the others."""
+    _mark(np.frombuffer(b"", np.int32), np.zeros(0, np.bool_))
 
 
 def dosed_voxels(influence: Influence) -> Bools:

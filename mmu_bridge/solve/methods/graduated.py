@@ -27,12 +27,23 @@ class Schedule:
     retries: int = 0
     spare_visits: float = 0
     """Retries stop at this many block visits in all, so only small problems get any."""
+    spare_share: float = 0.15
+    """The pool holds this many of the most promising unused spots for each that is in use."""
+    sequel: "Schedule | None" = None
+    """A slower anneal that follows on a large problem, if the minimum has cost much."""
 
 
+_SLOW = Schedule(stages=120, sweeps=45, softest=1e-3, momentum=0.985, noise=0.032, spare_share=0.6)
+_COSTLY = 1.1
+"""The minimum has cost much if the plan ends at this many times the least cost on its way."""
 SCHEDULES = {
     Effort.FAST: Schedule(stages=18, sweeps=20, softest=1e-3, momentum=0.95, noise=0.05),
-    Effort.NORMAL: Schedule(30, 30, softest=3e-4, momentum=0.98, noise=0.04, retries=18, spare_visits=5e7),
-    Effort.BEST: Schedule(160, 50, softest=1e-4, momentum=0.99, noise=0.03, retries=100, spare_visits=1.5e9),
+    Effort.NORMAL: Schedule(
+        30, 30, softest=3e-4, momentum=0.98, noise=0.04, retries=18, spare_visits=5e7, sequel=_SLOW
+    ),
+    Effort.BEST: Schedule(
+        160, 50, softest=1e-4, momentum=0.99, noise=0.03, retries=100, spare_visits=1.5e9, spare_share=0.6
+    ),
 }
 _REHEAT = Schedule(stages=12, sweeps=25, softest=3e-3, momentum=0.95, noise=0.05)
 # A small problem has few spots to make up for a poor choice, so its best plan gains from being shaken hard.
@@ -47,8 +58,7 @@ _NEGLIGIBLE_SHARE = 2e-5
 """Blocks with less than this share of a spot's curvature are followed once a stage, not in every sweep."""
 _MARGIN = 0.025
 """One-sided terms within this share of the prescription from their knee count toward the curvature."""
-_SPARE_SHARE, _SPARE_SPOTS = 0.15, 150
-"""The pool holds this many of the most promising unused spots."""
+_SPARE_SPOTS = 150
 _STAGES_PER_GRADIENT = 3
 _OPENING_SWEEPS, _TRIAL_SWEEPS = 8, 20
 _STALLED = 1e-5
@@ -60,13 +70,15 @@ _SETTLING_ROUNDS, _CONSTRAINED_ROUNDS, _RESCUES = 3, 80, 2
 
 
 def solve(descent: Descent, options: Solving) -> None:
-    Graduated(descent).solve(options.effort)
+    graduated = Graduated(descent)
+    graduated.solve(options.effort)
+    graduated.improve(SCHEDULES[options.effort])
 
 
 class Graduated:
     def __init__(self, descent: Descent) -> None:
         self._descent = descent
-        self._stage_count = 0
+        self._stage_count, self._spare_share, self._least_cost = 0, Schedule.spare_share, np.inf
         self._negotiation = Negotiation(descent, lambda: self._stage(np.zeros(_TRIAL_SWEEPS), 0.0, 0.98, 0))
 
     def solve(self, effort: Effort) -> None:
@@ -89,6 +101,15 @@ class Graduated:
             descent.move_to(descent.best_weights * random.uniform(1 - scatter, 1 + scatter, descent.weights.size))
             descent.refresh(0.95)
             self._anneal(retry, 0.9)
+            self.settle()
+
+    def improve(self, schedule: Schedule) -> None:
+        """Anneal again, slowly, where that pays. What constraints and goals cost cannot be told from the minimum's."""
+        descent, problem = self._descent, self._descent.problem
+        is_large = descent.block_visits > 1.2 * schedule.spare_visits
+        is_costly = descent.best_merit.cost > _COSTLY * self._least_cost
+        if schedule.sequel and is_large and is_costly and not (problem.limits or problem.goals):
+            self._anneal(schedule.sequel, 0.9)
             self.settle()
 
     def open(self) -> None:
@@ -116,6 +137,7 @@ class Graduated:
     def _anneal(self, schedule: Schedule, share_from: float) -> None:
         descent = self._descent
         ramp = np.geomspace(schedule.softest, 1, schedule.stages * schedule.sweeps, endpoint=False)
+        self._spare_share = schedule.spare_share
         shares = np.linspace(share_from, 0.9, schedule.stages + 1)[1:]
         for hardness, share in zip(ramp.reshape(schedule.stages, -1), shares, strict=True):
             before = descent.merit
@@ -128,6 +150,7 @@ class Graduated:
             noise = schedule.noise if descent.undecided.size or hardness[0] == ramp[0] else 0.0
             # Near hardness 1 a step is a jump between 0 and the minimum, which momentum would carry too far.
             after = self._stage(hardness, noise, min(schedule.momentum, 1 - hardness[-1] ** 2), share)
+            self._least_cost = min(self._least_cost, after.cost)
             if self._has_stalled(before, after) and not descent.undecided.size:
                 break
 
@@ -170,7 +193,7 @@ class Graduated:
         problem, bounds, curvature = descent.problem, descent.bounds, descent.columns.curvature
         descent.differentiate(max(_MARGIN * problem.reference_gy, least_margin_gy))
         is_open = bounds.high > 0
-        size = int(np.count_nonzero(descent.weights) * (1 + _SPARE_SHARE)) + _SPARE_SPOTS
+        size = int(np.count_nonzero(descent.weights) * (1 + self._spare_share)) + _SPARE_SPOTS
         pool = np.flatnonzero(is_open)
         if size < pool.size:
             if self._stage_count % _STAGES_PER_GRADIENT == 0:

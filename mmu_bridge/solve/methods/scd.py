@@ -3,9 +3,10 @@
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.compiled import kernel
 from mmu_bridge.options.planning import Solving
 from mmu_bridge.solve.descent import Descent
-from mmu_bridge.solve.kernels.compiled import PARTS, in_parallel, kernel, parts
+from mmu_bridge.solve.kernels.compiled import PARTS, in_parallel, parts
 from mmu_bridge.solve.kernels.lanes import aligned_zeros, load, spread, store, total
 from mmu_bridge.solve.kernels.surrogate import derivatives_of_tile
 from mmu_bridge.solve.kernels.sweep import Bounds, Columns, Rows

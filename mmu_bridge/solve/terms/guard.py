@@ -47,7 +47,8 @@ class Guard:
         self._excess = dose[self._near] / ceilings_gy - 1
         violation = float((np.maximum(self._excess - _ABSURD, 0) * ceilings_gy).max(initial=0)) ** 2
         penalty = self._first_weight * float(np.square(np.maximum(self._excess, 0) * ceilings_gy).sum())
-        return violation, penalty + self._price(1.0) * float(self._amounts @ weights)
+        # Not a dot product, after which BLAS's threads would spin on the cores that the kernels need.
+        return violation, penalty + self._price(1.0) * float((self._amounts * weights).sum())
 
     def add_to(self, surrogate: Surrogate, heaviest: float) -> None:
         """A voxel has no penalty until it comes near, so a plan that keeps clear is made as without the guard."""

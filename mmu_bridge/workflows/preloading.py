@@ -1,0 +1,55 @@
+"""Loading libraries on an idle core, while a large file is inflated or a solve runs."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+
+from mmu_bridge.options.spec import PathLike
+
+_LARGE_BYTES = 50e6
+_SWITCH_S = 2e-4
+"""An import holds Python's lock, and by default would keep each short kernel waiting for 5 ms."""
+
+
+def is_large(files: Sequence[PathLike]) -> bool:
+    with suppress(OSError, TypeError, ValueError):  # which reading will explain
+        return sum(Path(file).stat().st_size for file in files) > _LARGE_BYTES
+    return False
+
+
+@contextmanager
+def meanwhile(*loaders: Callable[[], object], when: bool) -> Iterator[None]:
+    """The loaders have ended when the block has. Their faults show later, where the libraries are needed."""
+    if not (when and loaders):
+        yield
+        return
+
+    def load() -> None:
+        for loader in loaders:
+            with suppress(Exception):
+                loader()
+
+    thread, usual_s = threading.Thread(target=load), sys.getswitchinterval()
+    sys.setswitchinterval(min(usual_s, _SWITCH_S))
+    thread.start()
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual_s)
+        thread.join()
+
+
+def load_solver() -> None:
+    import_module("mmu_bridge.solve.driver")
+    import_module("mmu_bridge.solve.kernels.tiles").start_compiler()
+
+
+def load_dicom_export() -> None:
+    import_module("mmu_bridge.results.dicom_export")
+
+
+def load_report() -> None:
+    import_module("mmu_bridge.analysis.report")
