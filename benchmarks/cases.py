@@ -1,6 +1,7 @@
 """The benchmark cases, and tables in Markdown. docs/benchmarks.md says how to make the files."""
 
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +19,14 @@ REFERENCE = Path(os.environ.get("MMU_BRIDGE_REFERENCE_DATA", ROOT.parent / "shar
 def case_file(folder: Path, name: str) -> Path:
     reference = REFERENCE / "matrad" / f"{name}.mat"
     return reference if reference.exists() else folder / f"{name}.mat"
+
+
+def present(folder: Path, *names: str) -> list[str]:
+    """The large cases take long to make, so those that are missing are left out."""
+    found = [name for name in names if all(case_file(folder, part).exists() for part in name.split("+"))]
+    for name in set(names) - set(found):
+        print(f"{name} is not in {folder}, and is left out", file=sys.stderr)
+    return found
 
 
 def load(folder: Path, name: str) -> mmu_bridge.Case:

@@ -1,7 +1,9 @@
-"""The yardsticks, in plain NumPy and SciPy: the paper's algorithm, and L-BFGS-B with no minimum.
+"""The yardsticks, in plain NumPy and SciPy: the paper's algorithm, and what users run today.
 
-Both take the five voxel-wise objectives, and drop the rows that get no dose before they start.
+All take the five voxel-wise objectives, and drop the rows that get no dose before they start.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize
@@ -69,10 +71,61 @@ def papers_scd(case, minimum, rounds=20, steps=200, momentum=0.95, seed=0):
     return best[1]
 
 
-def lbfgsb(case, iterations=300):
-    problem, (target, dose_gy) = Problem(case), case.prescription
-    start = np.ones(case.spots.count)
-    start *= dose_gy / case.dose(start)[case.objective_voxels[target]].mean()
+def uniform_start(case):
+    (target, dose_gy), ones = case.prescription, np.ones(case.spots.count)
+    return ones * dose_gy / case.dose(ones)[case.objective_voxels[target]].mean()
+
+
+def within_bounds(problem, start, lowest, iterations):
     options = {"maxiter": iterations, "ftol": 0, "gtol": 0}
-    bounds = [(0, None)] * start.size
+    bounds = [(lowest, None)] * start.size
     return minimize(problem.value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+def lbfgsb(case, minimum, iterations=300):
+    """It knows no minimum."""
+    return within_bounds(Problem(case), uniform_start(case), 0, iterations)
+
+
+def opentps_recipe(case, minimum, iterations=500):
+    """As its BoundConstraintsOptimizer does by default: optimise, drop the light spots, optimise within bounds."""
+    problem = Problem(case)
+    weights = within_bounds(problem, uniform_start(case), 0, iterations)
+    is_kept = weights >= minimum
+    problem.matrix = problem.matrix[:, is_kept]
+    weights[is_kept] = within_bounds(problem, weights[is_kept], minimum, iterations)
+    return weights * is_kept
+
+
+def ipopt(case, minimum):
+    """With matRad's settings, and no minimum. Needs the package ipyopt."""
+    import ipyopt
+
+    problem, start, nothing = Problem(case), uniform_start(case), np.zeros(0)
+    evaluated = lru_cache(1)(lambda packed: problem.value_and_gradient(np.frombuffer(packed)))
+    options = {
+        **dict.fromkeys(("dual_inf_tol", "constr_viol_tol", "compl_inf_tol", "acceptable_obj_change_tol"), 1e-4),
+        **dict.fromkeys(("acceptable_tol", "acceptable_dual_inf_tol", "acceptable_compl_inf_tol"), 1e10),
+        "tol": 1e-10,
+        "acceptable_iter": 5,
+        "acceptable_constr_viol_tol": 1e-2,
+        "max_iter": 500,
+        "mu_strategy": "adaptive",
+        "hessian_approximation": "limited-memory",
+        "print_level": 0,
+        "sb": "yes",
+        "limited_memory_max_history": 50,
+        "limited_memory_initialization": "scalar2",
+    }
+    solver = ipyopt.Problem(
+        *(start.size, np.zeros(start.size), np.full(start.size, np.inf), 0, nothing, nothing, ((), ()), ((), ())),
+        lambda x: evaluated(x.tobytes())[0],
+        lambda x, out: np.copyto(out, evaluated(x.tobytes())[1]),
+        lambda x, out: out,
+        lambda x, out: out,
+        ipopt_options=options,
+    )
+    return np.maximum(solver.solve(start)[0], 0)
+
+
+YARDSTICKS = {function.__name__: function for function in (papers_scd, lbfgsb, opentps_recipe, ipopt)}

@@ -1,8 +1,9 @@
 """Time and memory of the solver, as ratios within one run.
 
-python benchmarks/speed.py CASE_FOLDER [methods] [sizes] [scenarios] [command]
+python benchmarks/speed.py CASE_FOLDER [methods] [today] [sizes] [scenarios] [command]
 
-Every measurement is a new process, so ours include importing numba and loading the cached kernels. Needs Linux.
+Every measurement is a new process, so ours include loading the cached kernels, and numba too unless the
+file is so large that it is loaded while that is read. Needs Linux.
 """
 
 import json
@@ -11,10 +12,11 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import median
 
-from cases import ROOT, case_file, load, print_heading, print_row, with_robustness
+from cases import ROOT, case_file, load, present, print_heading, print_row, with_robustness
 
 import mmu_bridge
 
@@ -30,16 +32,16 @@ def memory_mb(field: str) -> float:
 def measure_here(folder: str, name: str, method: str, variant: str) -> dict:
     case = load(Path(folder), name)
     if variant == "nominal":
-        case = replace(case, scenarios=case.scenarios[:1])
+        case = replace(case, scenarios=case.scenarios[:1], scenario_probabilities=None)
     elif variant:
         case = with_robustness(case, variant)
     reading_peak_mb, held_mb = memory_mb("VmHWM"), memory_mb("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")  # starts the peak afresh
-    if method in ("paper", "lbfgsb"):
-        import plain_scipy
+    if method.startswith("plain:"):
+        from plain_scipy import YARDSTICKS
 
         started = time.perf_counter()
-        weights = plain_scipy.papers_scd(case, MINIMUM) if method == "paper" else plain_scipy.lbfgsb(case)
+        weights = YARDSTICKS[method.removeprefix("plain:")](case, MINIMUM)
     else:
         started = time.perf_counter()
         method, _, effort = method.partition(":")
@@ -63,17 +65,25 @@ def measure(folder: Path, name: str, method: str = "graduated", variant: str = "
 
 def methods(folder: Path) -> None:
     print_heading(f"Methods at g = {MINIMUM}", "Case", "Method", "Seconds", "Times faster", "Objective")
-    for name in ("impt", "arc"):
-        paper = measure(folder, name, "paper", repeats=1)
+    for name in present(folder, "impt", "arc"):
+        paper = measure(folder, name, "plain:papers_scd", repeats=1)
         print_row(name, "the paper's algorithm in SciPy", paper["seconds"], 1, paper["objective"])
-        for method, repeats in (("scd", REPEATS), ("graduated", REPEATS), ("graduated:fast", REPEATS), ("lbfgsb", 1)):
-            run = measure(folder, name, method, repeats=repeats)
+        for method in ("scd", "graduated", "graduated:fast"):
+            run = measure(folder, name, method)
             print_row(name, method, run["seconds"], paper["seconds"] / run["seconds"], run["objective"])
+
+
+def today(folder: Path) -> None:
+    print_heading("What users run today, on impt", "Method", "Seconds", "Times ours", "Objective")
+    ours = measure(folder, "impt")
+    for method in ("lbfgsb", "opentps_recipe", "ipopt"):
+        run = measure(folder, "impt", f"plain:{method}", repeats=1)
+        print_row(method, run["seconds"], run["seconds"] / ours["seconds"], run["objective"])
 
 
 def sizes(folder: Path) -> None:
     print_heading("Sizes", "Case", "Spots", "Matrix, MB", "Seconds", "s per GB", "Peak, MB", "Peak / matrix")
-    for name in ("cshape", "head", "impt", "arc", "arc+impt", "arc+arc_between"):
+    for name in present(folder, "cshape", "head", "impt", "arc", "arc+impt", "arc+arc_between"):
         run = measure(folder, name, repeats=1 if "+" in name else REPEATS)
         matrix, peak = run["matrix_mb"], run["peak_mb"]
         print_row(name, run["spots"], matrix, run["seconds"], 1e3 * run["seconds"] / matrix, peak, peak / matrix)
@@ -90,9 +100,9 @@ def scenarios(folder: Path) -> None:
 
 
 def command(folder: Path) -> None:
-    print_heading("The whole command", "Case", "Report", "Seconds", "Beyond the solve", "loadmat", "Ratio")
+    print_heading("The whole command", "Case", "Report", "Seconds", "Of these the solve", "loadmat", "Ratio")
     loadmat = "import scipy.io, sys, time; t = time.time(); scipy.io.loadmat(sys.argv[1]); print(time.time() - t)"
-    for name, flags in (("impt", ["--no-report"]), ("impt", []), ("arc", ["--no-report"]), ("arc", [])):
+    for name, flags in product(present(folder, "impt", "arc"), (["--no-report"], [])):
         rounds = []
         for _ in range(REPEATS):
             with tempfile.TemporaryDirectory() as out:
@@ -100,14 +110,14 @@ def command(folder: Path) -> None:
                 started = time.perf_counter()
                 subprocess.run([sys.executable, "-m", "mmu_bridge", *line], check=True, capture_output=True)
                 whole = time.perf_counter() - started
-                added = whole - json.loads(Path(out, "summary.json").read_text())["solve_seconds"]
+                solving = json.loads(Path(out, "summary.json").read_text())["solve_seconds"]
             bare = float(subprocess.check_output([sys.executable, "-c", loadmat, case_file(folder, name)]))
-            rounds.append((whole, added, bare, added / bare))
+            rounds.append((whole, solving, bare, whole / bare))
         print_row(name, "no" if flags else "yes", *map(median, zip(*rounds, strict=True)))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (methods, sizes, scenarios, command)}
+    parts = {part.__name__: part for part in (methods, today, sizes, scenarios, command)}
     if sys.argv[1:2] == ["--here"]:
         print(json.dumps(measure_here(*sys.argv[2:])))
     elif len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
