@@ -55,7 +55,7 @@ if __name__ == "__main__":
     body = medium_of(anatomy, mask_of([anatomy.voxels[target]], anatomy.ct.grid), case.dose_grid).body
     source, voxels = source_of(Machine("Generic"), anatomy), case.whole_voxels[target]
     print_heading(f"{path.stem}, in % of the prescription", "Window", "D95", "D2", "RMS change", "Largest")
-    for width_deg in (0, 2.5, 5):
+    for width_deg in (0, 0.5, 2.5, 5):
         dose = turning_dose(plan, source, body, width_deg)
         percent = 100 * dose[voxels] / prescribed_gy
         if not width_deg:

@@ -16,13 +16,14 @@ def delivery_figures(plan: Plan) -> dict[str, Any]:
     schedule, asked = plan.schedule, plan.limits.delivery
     timeline = schedule.timeline
     times = _field_times(plan, timeline) if timeline else [None] * len(plan.fields)
+    numbered = [(beam.number, field) for beam in schedule.beams for field in beam.fields]
     limits = {"max_layers": asked.max_layers, "max_time_s": asked.max_time_s, "max_up_switches": asked.max_up_switches}
     return {
         "delivery_time": _delivery_time(timeline, is_arc=schedule.arc is not None) if timeline else None,
         "delivery_limits": limits | {"met": not schedule.misses} if asked.is_limited else None,
         "arc": _arc(schedule.arc) if schedule.arc else None,
         "dose_rate": dose_rate_figures(plan),
-        "beams": [_beam(plan, field, seconds) for field, seconds in zip(plan.fields, times, strict=True)],
+        "beams": [_beam(plan, *own, seconds) for own, seconds in zip(numbered, times, strict=True)],
     }
 
 
@@ -54,10 +55,10 @@ def _arc(arc: Arc) -> dict[str, Any]:
     }
 
 
-def _beam(plan: Plan, field: Field, seconds: float | None) -> dict[str, Any]:
+def _beam(plan: Plan, number: int, field: Field, seconds: float | None) -> dict[str, Any]:
     mu = plan.mu[field.spots]
     return {
-        "number": field.number,
+        "number": number,
         "name": field.name,
         "gantry_deg": field.beam.gantry_deg,
         "couch_deg": field.beam.couch_deg,

@@ -38,6 +38,11 @@ def spot_sign(position: str) -> int:
     return -1 if _lie(position).feet_first else 1
 
 
+def gantry_sign(position: str) -> int:
+    """1 if the machine's gantry angle rises with the patient's, which is clockwise; else -1."""
+    return -1 if _lie(position).feet_first else 1
+
+
 def _lie(position: str) -> _Lie:
     if position not in _POSITIONS:
         raise InputError(
@@ -58,4 +63,4 @@ def _couch(couch_deg: float, lie: _Lie, position: str) -> float:
 
 def _wrap(angle_deg: float) -> float:
     # Rounding first keeps a tiny negative angle from becoming 360.
-    return round(float(angle_deg), 9) % 360
+    return round(float(angle_deg) % 360, 9) % 360

@@ -16,6 +16,8 @@ from mmu_bridge.model.machine import SAME_ENERGY_MEV
 from mmu_bridge.model.spots import SpotLayout
 
 _FEWEST_BEAMS, _WIDEST_STEP_DEG = 3, 30.0
+WINDOW_DEG = 0.5
+"""The most that the gantry turns during a layer, whose dose is that at one angle. docs/delivery.md has the cost."""
 _SAME_DEG, _SAME_PLACE_MM = 1e-3, 0.1
 
 
@@ -68,11 +70,23 @@ class Track:
         return np.abs(np.diff(self.angles_deg))
 
     @property
-    def widths_deg(self) -> Floats:
-        """Of each beam's window, which is centred on it and reaches halfway to its nearer neighbour."""
+    def room_deg(self) -> Floats:
+        """From each beam to its nearer neighbour."""
         return np.asarray(np.minimum(np.r_[np.inf, self.steps_deg], np.r_[self.steps_deg, np.inf]))
 
-    def place(self, beams: Ints) -> tuple[Floats, Bools]:
+    def windows(self, beams: Ints, reach_deg: Floats | float) -> tuple[Floats, Floats, Bools]:
+        """Where each layer starts and ends, centred on its beam, and before which the gantry has had to wind back.
+
+        `reach_deg` is how far the gantry can turn during each, so that no layer has to wait for it.
+        """
+        angles, is_rewound = self._place(beams)
+        low, high = self.travel_deg or (-math.inf, math.inf)
+        to_end = np.maximum(np.minimum(angles - low, high - angles), 0)
+        widths = np.minimum(self.room_deg[beams], np.minimum(reach_deg, WINDOW_DEG))
+        halves = self.direction * np.minimum(widths / 2, to_end)
+        return angles - halves, angles + halves, is_rewound
+
+    def _place(self, beams: Ints) -> tuple[Floats, Bools]:
         """Where in its travel the gantry stands for each of these beams, and at which it has had to wind back."""
         angles, is_rewound = self.angles_deg[beams].copy(), np.zeros(beams.size, np.bool_)
         if self.travel_deg is None:
@@ -85,7 +99,7 @@ class Track:
                 is_rewound[index] = index > 0
         return angles, is_rewound
 
-    def arrange(self, layout: SpotLayout, fields: tuple[Field, ...]) -> Arc:
+    def arrange(self, layout: SpotLayout, fields: tuple[Field, ...], reach_deg: Floats | float) -> Arc:
         beams = np.array([layout.beam[layer.spots[0]] for field in fields for layer in field.layers], dtype=np.int64)
         if (crowded := np.flatnonzero(np.bincount(beams) > 1)).size:
             raise InputError(
@@ -93,11 +107,7 @@ class Track:
                 f"first at beam {crowded[0] + 1}; optimise them as an arc, or judge them as static beams",
                 option="arc",
             )
-        angles, is_rewound = self.place(beams)
-        halves = self.direction * self.widths_deg[beams] / 2
-        starts, ends = (
-            np.clip(angles + side * halves, *(self.travel_deg or (-math.inf, math.inf))) for side in (-1, 1)
-        )
+        starts, ends, is_rewound = self.windows(beams, reach_deg)
         segments = tuple(map(Segment, fields, starts.tolist(), ends.tolist()))
         cuts = [0, *np.flatnonzero(is_rewound), beams.size]
         return Arc(tuple(segments[first:last] for first, last in pairwise(cuts) if last > first), self.direction)
@@ -132,6 +142,8 @@ def _fault(layout: SpotLayout, gantry: Floats, steps: Floats) -> str:
             return f"beam {number} has another couch angle than beam 1; compute the dij with one for all"
         if math.dist(beam.isocenter_mm, first.isocenter_mm) > _SAME_PLACE_MM:
             return f"beam {number} has another isocentre than beam 1; compute the dij with one for all"
+        if math.dist(beam.source_distances_mm, first.source_distances_mm) > _SAME_PLACE_MM:
+            return f"beam {number} has another source distance than beam 1; compute the dij with one machine for all"
     checks = (
         (np.abs(steps) <= _SAME_DEG, "stands still", "give each angle once"),
         (np.abs(steps) > _WIDEST_STEP_DEG + _SAME_DEG, f"jumps over {_WIDEST_STEP_DEG:g} degrees", "use smaller steps"),

@@ -89,11 +89,11 @@ class Clock:
             between_s = switch_s * (is_up & (timing.layer_switch_up_s is not None))
             gantry_s = np.zeros(is_up.size)
         else:
-            angles, is_rewound = self.track.place(beams)
-            is_new, turn_s = is_rewound[1:], np.abs(np.diff(angles)) / timing.gantry_deg_per_s
+            starts, ends, is_rewound = self.track.windows(beams, timing.reach_deg(scans_s))
+            is_new, turn_s = is_rewound[1:], np.abs(starts[1:] - ends[:-1]) / timing.gantry_deg_per_s
             switch_s *= np.abs(np.diff(energy)) > SAME_ENERGY_MEV
             between_s = np.maximum(switch_s, turn_s)
-            gantry_s = np.maximum(turn_s - switch_s - scans_s[:-1], 0) * ~is_new
+            gantry_s = np.maximum(turn_s - switch_s, 0) * ~is_new
         parts = (np.maximum(between_s, timing.beam_switch_s) * is_new, switch_s * ~is_new, gantry_s)
         beam_s, layer_s, gantry_s = (np.r_[0.0, part][: layers.size] for part in parts)
         return Pauses(beam_s, layer_s, gantry_s, np.r_[True, is_new][: layers.size])

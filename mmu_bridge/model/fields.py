@@ -38,12 +38,6 @@ class Field:
     def spots(self) -> Ints:
         return np.concatenate([layer.spots for layer in self.layers])
 
-    def own(self, weights: Floats) -> Floats:
-        """A plan's weights, with those of the other fields at 0."""
-        own = np.zeros(weights.size)
-        own[self.spots] = weights[self.spots]
-        return own
-
 
 def outside_field(x_mm: Floats, y_mm: Floats, field_mm: tuple[float, float]) -> Bools:
     slack_mm = 0.01  # for positions in single precision

@@ -33,6 +33,10 @@ class Timing:
     def up_s(self, energy_mev: Floats) -> Floats:
         return _at(self.layer_switch_s if self.layer_switch_up_s is None else self.layer_switch_up_s, energy_mev)
 
+    def reach_deg(self, seconds: Floats) -> Floats | float:
+        """How far the gantry can turn meanwhile."""
+        return seconds * self.gantry_deg_per_s if self.gantry_deg_per_s < math.inf else math.inf
+
     def rate(self, energy_mev: Floats, smallest_mu: Floats) -> Floats:
         """In MU/s, for layers with these smallest spots in one painting."""
         most = _at(self.mu_per_s, energy_mev)

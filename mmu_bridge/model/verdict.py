@@ -7,6 +7,7 @@ from mmu_bridge.model.ceilings import structure_at
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.spelling import spell
+from mmu_bridge.model.spots import SAME_SHIFTER_PLACE_MM
 from mmu_bridge.model.wording import describe_constraint
 
 _WORST_NAMED = 5
@@ -68,6 +69,8 @@ def cautions(plan: Plan) -> list[str]:
     if not plan.first_rank_met:
         lost = [result.goal for result in plan.evaluation.goals if result.goal.ranked.rank == 1 and not result.met]
         lines.append(f"GOAL MISSED: of rank 1, {'; '.join(f'{goal.name} {goal.ranked.text}' for goal in lost)}.")
+    if plan.drift:
+        lines.append(f"DRIFTED: {plan.drift}")
     if spot := hot_spot(plan):
         lines.append(f"HOT SPOT: {spot}")
     if case.machine is None:
@@ -75,8 +78,12 @@ def cautions(plan: Plan) -> list[str]:
     elif not case.machine.commissioned:
         lines.append("NOT COMMISSIONED: the machine file is not marked as commissioned.")
     assumed = [*case.assumptions, *plan.limits.delivery.assumptions]
-    if plan.schedule.arc:
-        assumed.append("plan.dcm holds this arc as static beams, one for each angle, and not as a DYNAMIC beam.")
+    places = [f.beam.source_distance_mm - f.shifter.source_distance_mm for f in plan.fields if f.shifter]
+    if plan.schedule.arc and places and max(places) - min(places) > SAME_SHIFTER_PLACE_MM:
+        assumed.append(
+            f"The range shifter moves between {min(places):.0f} and {max(places):.0f} mm from the isocentre during "
+            "the arc, as it did for the dose. Check that the machine can; no time is allowed for it."
+        )
     return lines + [f"ASSUMED: {sentence}" for sentence in assumed]
 
 

@@ -87,15 +87,16 @@ class DicomExport:
             if isinstance(rbe, str):
                 log.warning("The beam doses are physical, because doses under a variable RBE do not add up.")
                 rbe = 1.0
-            for field in plan.fields:
-                dose_gy = case.scenarios[0].dose(field.own(plan.weights) * (case.fractions * rbe))
-                dose = build_dose(dose_gy, case.dose_grid, study, ion_plan, rbe=rbe, beam_number=field.number)
-                save(dose, folder / "beam_doses" / f"beam_{field.number}.dcm")
+            for beam in plan.schedule.beams:
+                dose_gy = case.scenarios[0].dose(beam.own(plan.weights) * (case.fractions * rbe))
+                dose = build_dose(dose_gy, case.dose_grid, study, ion_plan, rbe=rbe, beam_number=beam.number)
+                save(dose, folder / "beam_doses" / f"beam_{beam.number}.dcm")
 
     def _write_plan(self, plan: Plan, study: Study, path: Path) -> Dataset:
         layout = plan.case.spots.layout
         assert layout is not None
-        if empty := sorted(set(range(len(layout.beams))) - set(layout.beam[plan.weights > 0].tolist())):
+        empty = sorted(set(range(len(layout.beams))) - set(layout.beam[plan.weights > 0].tolist()))
+        if empty and not plan.schedule.arc:
             log.warning("The plan leaves out the beams without spots: %s.", ", ".join(str(i + 1) for i in empty))
         ion_plan = build_ion_plan(plan, study, self.hardware)
         unchecked = path.with_name("unchecked.part")
@@ -107,7 +108,7 @@ class DicomExport:
 
 
 def _faults_read_back(plan: Plan, path: Path) -> list[str]:
-    """What `verify` finds, and then each spot against its own MU and limits, the minimum with no tolerance."""
+    """What `verify` finds, and then each layer's angle and each spot's MU and limits, the minimum with no tolerance."""
     beams, inconsistencies = read_scanned_plan(path)
     unit, metered = metering(plan.case)
     result = check_beams(beams, inconsistencies, min_weight=0 if unit == "NP" else None, machine=plan.case.machine)
@@ -120,6 +121,11 @@ def _faults_read_back(plan: Plan, path: Path) -> list[str]:
         read, metered.to_mu(plan.weights)[spots], rtol=STORAGE_ERROR, atol=1e-30
     ):
         return ["its spots do not have the MU that were meant"]
+    position = plan.case.study.patient_position
+    meant = [iec.to_machine_angles(f.beam.gantry_deg, 0, position)[0] for f in plan.fields for _ in f.layers]
+    middles = np.array([layer.gantry_deg + layer.turn_deg / 2 for beam in beams for layer in beam.layers])
+    if not np.allclose((middles - meant + 180) % 360, 180, rtol=0, atol=1e-6):
+        return ["its layers are not at the gantry angles that were meant"]
     if ((read < low) | (read > high * (1 + STORAGE_ERROR))).any():
         return ["a spot is outside its limits"]
     return ["its MU are not rounded to the resolution"] if count_between_steps(read, plan.limits.mu_step) else []

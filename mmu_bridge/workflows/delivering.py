@@ -25,8 +25,6 @@ from mmu_bridge.options.spec import Kind
 log = logging.getLogger(__name__)
 
 _DEG_PER_UP_SWITCH = 50.0
-_COARSE_STEP_DEG = 1.0
-"""At 2.5 degrees a target has lost up to 5 % of its D95; docs/delivery.md has the figures."""
 _NEED_TIMING = ("max_time", "flash_dose")
 _PLAIN = {Kind.FLAG: bool, Kind.WHOLE: int, Kind.NUMBER: float}
 
@@ -80,11 +78,6 @@ def _track(case: Case, layout: SpotLayout) -> Track:
         middle = (to_patient_angles((low + high) / 2, 0, case.study.patient_position)[0] + 180) % 360 - 180
         travel = middle - (high - low) / 2, middle + (high - low) / 2
     track = track_of(layout, travel)
-    if (step := float(track.widths_deg.max())) > _COARSE_STEP_DEG + 1e-6:
-        assume(
-            f"Each layer's dose is that at one angle, but the gantry turns by up to {step:.3g} degrees meanwhile, "
-            f"which can cost the target several percent; use steps of {_COARSE_STEP_DEG:g} degree or less."
-        )
     if timing:
         stated = {
             "layer_switch_up_s": timing.layer_switch_up_s is not None,

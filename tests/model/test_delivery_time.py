@@ -50,21 +50,22 @@ def test_the_manuals_arc(tmp_path):
     case = timed(arc_case([350, 355, 0, 5, 10, 15], [150, 140, 140, 160, 100, 120]), ARC, tmp_path)
     weights = [20, 80, 30, 10, 0, 40]
     found = times(case, weights, arc=True)
-    parts = {"beam_on_s": 1.8, "layer_switches_s": 6, "gantry_s": 0.3 + 0.2 + 1.4, "total_s": 9.7}
+    parts = {"beam_on_s": 1.8, "layer_switches_s": 6, "gantry_s": 0.4 + 0.9 + 1.4, "total_s": 10.5}
     assert found == pytest.approx(parts | {"spot_travel_s": 0, "beam_switches_s": 0})
     arc = mmu_bridge.evaluate(case, weights, arc=True).schedule.arc
     assert (arc.direction, arc.up_switches) == (1, 1)
-    assert [(s.start_deg, s.end_deg) for s in arc.passes[0]] == [(a - 2.5, a + 2.5) for a in (350, 355, 360, 365, 375)]
+    windows = [(angle - 0.25, angle + 0.25) for angle in (350, 355, 360, 365, 375)]
+    assert [(s.start_deg, s.end_deg) for s in arc.passes[0]] == windows
 
 
 @pytest.mark.parametrize(
     ("angles", "position", "passes"),
     [
-        (range(180, 540, 10), "HFS", [(-185, 175)]),
-        (range(180, -180, -10), "HFS", [(185, -175)]),
-        (range(0, 360, 10), "HFS", [(-5, 185), (-175, -5)]),
-        (range(350, -10, -10), "HFS", [(-5, -185), (175, -5)]),
-        (range(0, 360, 10), "HFP", [(-365, -5)]),
+        (range(180, 540, 10), "HFS", [(-180.25, 170.25)]),
+        (range(180, -180, -10), "HFS", [(180.25, -170.25)]),
+        (range(0, 360, 10), "HFS", [(-0.25, 180.25), (-170.25, -9.75)]),
+        (range(350, -10, -10), "HFS", [(-9.75, -180.25), (170.25, -0.25)]),
+        (range(0, 360, 10), "HFP", [(-360.25, -9.75)]),
     ],
 )
 def test_an_arc_is_split_only_at_the_end_of_the_gantrys_travel(angles, position, passes, tmp_path):
@@ -72,8 +73,8 @@ def test_an_arc_is_split_only_at_the_end_of_the_gantrys_travel(angles, position,
     case = replace(case, study=replace(case.study, patient_position=position))
     plan = mmu_bridge.evaluate(case, np.full(36, 10), arc=True)
     assert [(own[0].start_deg, own[-1].end_deg) for own in plan.schedule.arc.passes] == passes
-    turned_deg = 350 if len(passes) == 1 else 340 + 350
-    assert plan.schedule.timeline.total_s == pytest.approx(turned_deg / 5 + 0.1 * len(passes))
+    turned_deg = 350.5 if len(passes) == 1 else 341 + 350.5
+    assert plan.schedule.timeline.total_s == pytest.approx(turned_deg / 5)
 
 
 @pytest.mark.parametrize(
@@ -96,6 +97,7 @@ def test_so_are_a_moving_couch_a_short_gantry_and_weights_that_are_no_arc(tmp_pa
     for cause, faulty in {
         "another couch": with_beams(case, lambda beam: {"couch_deg": beam.gantry_deg}),
         "another isocentre": with_beams(case, lambda beam: {"isocenter_mm": (beam.gantry_deg, 0, 0)}),
+        "another source": with_beams(case, lambda beam: {"source_distance_mm": 2000 + beam.gantry_deg}),
         "first beam 3": timed(case, f"{ARC}gantry_travel_deg = [-200, 7]", tmp_path),
         "several at 1 angles": with_layout(case, beam=np.array([0, 0, 2]), energy_mev=np.array([90.0, 100, 100])),
     }.items():
@@ -103,13 +105,19 @@ def test_so_are_a_moving_couch_a_short_gantry_and_weights_that_are_no_arc(tmp_pa
             mmu_bridge.evaluate(faulty, np.ones(3), arc=True)
 
 
+def test_a_window_is_narrow_and_neither_overlaps_another_nor_holds_its_layer_up(tmp_path):
+    coarse = arc_case([0, 2.5, 5])
+    for case, width in ((coarse, 0.5), (arc_case([0, 0.2, 0.4]), 0.2), (timed(coarse, ARC, tmp_path), 5 / 100)):
+        segments = mmu_bridge.evaluate(case, np.ones(3), arc=True).schedule.arc.segments
+        assert [segment.end_deg - segment.start_deg for segment in segments] == pytest.approx([width] * 3)
+
+
 def test_what_an_arc_assumes_is_said(tmp_path):
     def said(case):
         return " ".join(mmu_bridge.summarize(mmu_bridge.evaluate(case, np.ones(3), arc=True))["cautions"])
 
     fine = said(timed(arc_case([0, 1, 2]), ARC, tmp_path))
-    assert "gantry turns" not in fine and "too short" not in fine
-    assert "turns by up to 2.5 degrees" in said(arc_case([0, 2.5, 5]))
+    assert "too short" not in fine
     assert "no layer_switch_up_s and no" in said(
         timed(arc_case([0, 1, 2]), "layer_switch_s = 1\nmu_per_s = 1", tmp_path)
     )

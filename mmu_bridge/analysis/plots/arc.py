@@ -27,11 +27,11 @@ def plot_arc(plan: Plan) -> Figure:
     entries: list[tuple[Artist, str]] = [(upper.plot(*broken, "o-", color=color, ms=3, lw=1)[0], "Layer")]
     jumps = [upper.plot(angles[up : up + 2], energies[up : up + 2], c=style.series_color(1), lw=1.3)[0] for up in ups]
     entries += [(jump, f"Switch up ({len(jumps)})") for jump in jumps[:1]]
-    lower.bar(angles, [mu[field.spots].sum() for field in fields], 0.8 * track.widths_deg[beams], color=color)
+    lower.bar(angles, [mu[field.spots].sum() for field in fields], 0.8 * track.room_deg[beams], color=color)
     for number, cut in enumerate(np.cumsum([len(own) for own in arc.passes[:-1]], dtype=int)):
         lines = [axes.axvline(angles[cut - 1 : cut + 1].mean(), c=style.INK, ls="--", lw=1) for axes in (upper, lower)]
         entries += [] if number else [(lines[0], "The gantry winds back")]
-    ends = track.angles_deg[[0, -1]] + track.direction * track.widths_deg[[0, -1]] * (-1, 1)
+    ends = track.angles_deg[[0, -1]] + track.direction * track.room_deg[[0, -1]] * (-1, 1)
     for axes in (upper, lower):
         axes.set_xlim(*ends)
         axes.xaxis.set_major_locator(MultipleLocator(next(s for s in (1, 2, 5, 10, 15, 30) if np.ptp(ends) / s < 15)))

@@ -1,12 +1,14 @@
 """The beam directions, isocentres and fractions of an RT Ion Plan, and what else it says."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.iec import to_patient_angles
+from mmu_bridge.dicom.iec import gantry_sign, to_patient_angles
+from mmu_bridge.dicom.read.gantry import gantry_path
 from mmu_bridge.dicom.read.ion_beam import devices, other_than_spots, particle_of, shifters_in
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.aim import Aim
@@ -15,6 +17,7 @@ from mmu_bridge.model.particle import Particle
 
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "TableTopEccentricAngle")
 _TILT_TOLERANCE_DEG = 0.05
+_MOST_NAMED = 8
 _SET_UP = {
     "FixationDeviceSequence": "a fixation device",
     "ShieldingDeviceSequence": "a shield",
@@ -33,7 +36,7 @@ class PlanGeometry:
 
 
 def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
-    """The treatment beams. A beam that turns gives one aim for each direction that it stops at."""
+    """The treatment beams. A beam that turns gives one aim for the middle of each segment that irradiates."""
     with parsing(path):
         plan = read_whole(path)
         setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
@@ -60,17 +63,21 @@ def read_plan_geometry(path: Path, ct_position: str) -> PlanGeometry:
             setup = setups.get(number(beam, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
             position = text(setup, "PatientPosition").upper() or ct_position
             with located(f"beam {name}"):
-                own = list(dict.fromkeys(aims_by_point(beam, position)))
+                own = list(dict.fromkeys(_irradiating_aims(beam, position)))
                 findings = [f"has {', '.join(lost)}, which the case leaves out"] if (lost := _lost(beam, setup)) else []
                 findings += [f"has {name}, which is not taken over: `dose` chooses its own" for name in _shifters(beam)]
                 findings += _changes(beam, len(own), position, ct_position)
             aims += own
             for finding in findings:
                 beams_with.setdefault(finding, []).append(name)
-        assumptions = (f"The plan (beam {', '.join(names)}) {finding}." for finding, names in beams_with.items())
+        assumptions = (f"The plan ({_named(names, len(beams))}) {finding}." for finding, names in beams_with.items())
         used = set(map(id, beams))
         others = (text(beam, "BeamNumber") for beam in items(plan, "IonBeamSequence") if id(beam) not in used)
         return PlanGeometry(tuple(aims), fractions if fractions > 0 else None, tuple(assumptions), tuple(others))
+
+
+def _named(names: list[str], count: int) -> str:
+    return f"beam {', '.join(names)}" if len(names) <= _MOST_NAMED else f"{len(names)} of its {count} beams"
 
 
 def _shifters(beam: Dataset) -> list[str]:
@@ -102,6 +109,20 @@ def _changes(beam: Dataset, directions: int, position: str, ct_position: str) ->
             f"treats the patient {position[:16]}, but the CT is {ct_position[:16]}. The beams keep their direction in "
             f"the patient, and a plan that is written is for {ct_position[:16]}"
         )
+
+
+def _irradiating_aims(beam: Dataset, position: str) -> list[Aim]:
+    """In a plan without metersets, those of all control points."""
+    aims, path = aims_by_point(beam, position), gantry_path(beam)
+    points = np.flatnonzero(path.irradiates)
+    return [turned(aims[point], path.turns_deg[point] / 2, position) for point in points] or aims
+
+
+def turned(aim: Aim, by_deg: float, position: str) -> Aim:
+    """After the machine's gantry has turned clockwise by so much."""
+    if not by_deg:
+        return aim
+    return replace(aim, gantry_deg=round(float(aim.gantry_deg + gantry_sign(position) * by_deg) % 360, 6) % 360)
 
 
 def aims_by_point(beam: Dataset, position: str) -> list[Aim]:

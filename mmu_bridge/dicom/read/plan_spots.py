@@ -1,23 +1,27 @@
 """The spots of any vendor's scanned proton plan, with all that their dose depends on."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.iec import spot_sign
+from mmu_bridge.dicom.read.gantry import SAME_DEG
 from mmu_bridge.dicom.read.ion_beam import devices, is_in, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, number, parsing, text
-from mmu_bridge.dicom.read.plan_geometry import aims_by_point
+from mmu_bridge.dicom.read.plan_geometry import aims_by_point, turned
 from mmu_bridge.dicom.read.scanned_plan import ScannedLayer, beam_layers, open_ion_plan
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import Machine
 from mmu_bridge.model.spots import PROTONS_PER_WEIGHT, Beam, RangeShifter, SpotLayout
 
+_PART_DEG = 1.0
+"""Spots within so much of a turn have their dose computed at one angle."""
 _HARMLESS = ("a bolus", "an accessory")
 """A bolus is in the structure set, and a general accessory is such as a tray."""
 
@@ -31,6 +35,8 @@ class PlanSpots:
     weights: Floats
     numbers: tuple[int, ...]
     """The plan's number for each of the layout's beams."""
+    layer: Ints
+    """Each spot's layer in the plan. The layout has a layer in parts if the gantry turns far during it."""
 
 
 def read_plan_spots(path: Path, ct_position: str, machine: Machine) -> PlanSpots:
@@ -49,6 +55,7 @@ def read_plan_spots(path: Path, ct_position: str, machine: Machine) -> PlanSpots
         setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
         beams: dict[tuple[int, Beam], int] = {}
         shifters: dict[RangeShifter, int] = {}
+        layers: dict[tuple[int, int], int] = {}
         rows = []
         for own, meterset in metersets.items():
             item = present[own]
@@ -62,20 +69,23 @@ def read_plan_spots(path: Path, ct_position: str, machine: Machine) -> PlanSpots
                     device = shifters.setdefault(shifter, len(shifters)) if shifter else -1
                     x_mm, y_mm = spot_sign(position) * layer.positions_mm.T
                     weights = _weights(layer, text(item, "PrimaryDosimeterUnit"), machine)
-                    rows.append(np.array(np.broadcast_arrays(index, layer.energy_mev, x_mm, y_mm, 0, device, weights)))
+                    whole = layers.setdefault((own, layer.run), len(layers))
+                    columns = index, layer.energy_mev, x_mm, y_mm, 0, device, weights, whole
+                    rows.append(np.array(np.broadcast_arrays(*columns)))
         if not rows:
             raise InputError("the plan has no spots with a meterset; give a complete pencil-beam scanning plan")
         if not (fractions := int(number(groups[0], "NumberOfFractionsPlanned", 0))) > 0:
             assume("The plan states no number of fractions, so the dose is that of one.")
         table = np.concatenate(rows, axis=1)
-        beam_of_spot, energy_mev, x_mm, y_mm, focus, shifter_of_spot, weights = table[
+        beam_of_spot, energy_mev, x_mm, y_mm, focus, shifter_of_spot, weights, layer_of_spot = table[
             :, np.argsort(table[0], kind="stable")
         ]
         placed = tuple(beam for _, beam in beams)
         layout = SpotLayout(
             placed, beam_of_spot, energy_mev, x_mm, y_mm, focus, shifter_of_spot, tuple(shifters), machine.name
         )
-        return PlanSpots(text(plan, "SOPInstanceUID"), max(fractions, 1), layout, weights, tuple(n for n, _ in beams))
+        uid, numbers = text(plan, "SOPInstanceUID"), tuple(own for own, _ in beams)
+        return PlanSpots(uid, max(fractions, 1), layout, weights, numbers, layer_of_spot.astype(np.int64))
 
 
 def _weights(layer: ScannedLayer, unit: str, machine: Machine) -> Floats:
@@ -106,14 +116,34 @@ def _layers(
     if not (machine.source_distances_mm or len(stated) == 2):
         raise InputError("it has no VirtualSourceAxisDistances; set source_distances_mm in the machine file")
     shifters = list(_shifters_by_point(item, machine))
+    if (widest := max((abs(layer.turn_deg) for layer in layers), default=0)) > _PART_DEG + SAME_DEG:
+        assume(
+            f"The gantry turns by up to {widest:.3g} degrees during a layer. DICOM does not say where each spot falls, "
+            "so they are spread over the turn in their order, evenly by meterset."
+        )
     for layer in layers:
-        if aims[layer.point] != aims[min(layer.point + 1, len(aims) - 1)]:
-            assume("A beam moves during a layer, whose dose is computed where the layer begins.")
-        beam = Beam.from_sources(aims[layer.point], machine.source_distances_mm or (stated[0], stated[1]))
-        if (found := shifters[layer.point]) is None:
-            yield beam, None, layer
-        else:
-            yield beam, RangeShifter(found[0], found[1], beam.source_distance_mm - found[2]), layer
+        aim, following = aims[layer.point], aims[min(layer.point + 1, len(aims) - 1)]
+        if aim != replace(following, gantry_deg=aim.gantry_deg):
+            assume("The couch or the isocentre moves during a layer, whose dose is computed where the layer begins.")
+        for by_deg, part in _along_turn(layer):
+            beam = Beam.from_sources(
+                turned(aim, by_deg, position), machine.source_distances_mm or (stated[0], stated[1])
+            )
+            if (found := shifters[layer.point]) is None:
+                yield beam, None, part
+            else:
+                yield beam, RangeShifter(found[0], found[1], beam.source_distance_mm - found[2]), part
+
+
+def _along_turn(layer: ScannedLayer) -> Iterator[tuple[float, ScannedLayer]]:
+    """A layer in parts, each with the turn to its middle."""
+    count, mu = max(math.ceil((abs(layer.turn_deg) - SAME_DEG) / _PART_DEG), 1), layer.metersets
+    # A repainted spot stands at the mean of its paintings.
+    shares = ((mu.cumsum() - mu / 2) / mu.sum() + (layer.paintings - 1) / 2) / layer.paintings
+    parts = np.minimum((count * shares).astype(np.int64), count - 1)
+    for part in np.unique(parts).tolist():
+        own = replace(layer, metersets=mu[parts == part], positions_mm=layer.positions_mm[parts == part])
+        yield layer.turn_deg * (part + 0.5) / count, own
 
 
 def _shifters_by_point(item: Dataset, machine: Machine) -> Iterator[tuple[int, float, float] | None]:

@@ -9,6 +9,7 @@ from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage
 
+from mmu_bridge.dicom.read.gantry import gantry_path
 from mmu_bridge.dicom.read.ion_beam import particle_of, shifters_in, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, looks_like_dicom, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.arrays import Floats
@@ -30,6 +31,10 @@ class ScannedLayer:
     """Shared by control points that follow each other with one energy, direction, tune and range shifter."""
     point: int
     """The index of its control point."""
+    gantry_deg: float
+    """The machine's angle at its start."""
+    turn_deg: float
+    """During it. Clockwise is positive."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,8 @@ class ScannedBeam:
     particle: Particle | None
     devices: frozenset[tuple[str, str]]
     """The kind and the ID of its range shifters, snouts and tunes."""
+    gantry_deg: Floats
+    """The machine's angle at each control point, running on through 360."""
 
 
 def open_ion_plan(path: Path) -> Dataset:
@@ -117,11 +124,8 @@ def read_scanned_plan(path: Path) -> tuple[list[ScannedBeam], list[str]]:
             for meterset in metersets.get(own) or [_UNKNOWN]:
                 found: list[str] = []
                 layers = beam_layers(beam, meterset, found)
-                beams.append(
-                    ScannedBeam(
-                        own, name, machine, unit, layers, why_not_spots(beam), particle_of(beam), _devices(beam)
-                    )
-                )
+                kind = why_not_spots(beam), particle_of(beam), _devices(beam)
+                beams.append(ScannedBeam(own, name, machine, unit, layers, *kind, gantry_path(beam).unwrapped_deg))
                 problems += [f"beam {own}: {problem}" for problem in found]
         return beams, list(dict.fromkeys(problems))
 
@@ -167,7 +171,8 @@ def beam_layers(beam: Dataset, meterset: float, problems: list[str]) -> list[Sca
             f"the cumulative weights run from {cumulative[0]:.10g} to {cumulative[-1]:.10g}, "
             f"but should from 0 to FinalCumulativeMetersetWeight, {final:.10g}"
         )
-    layers, energy, paintings = [], _UNKNOWN, 1
+    layers, energy, paintings, path = [], _UNKNOWN, 1, gantry_path(beam)
+    problems += path.contradictions
     is_little_endian = beam.original_encoding[1] is not False
     for index, (point, step, run) in enumerate(zip(points, [*np.diff(cumulative), 0.0], _runs(points), strict=True)):
         energy = number(point, "NominalBeamEnergy", energy)
@@ -184,7 +189,8 @@ def beam_layers(beam: Dataset, meterset: float, problems: list[str]) -> list[Sca
         else:
             if used := np.flatnonzero(weights).tolist():
                 given = weights[used] * meterset / final
-                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used], run, index))
+                turn = float(path.angles_deg[index]), float(path.turns_deg[index])
+                layers.append(ScannedLayer(energy, paintings, given, positions.reshape(-1, 2)[used], run, index, *turn))
             if abs(weights.sum() - step) <= tolerance:
                 continue
             fault = f"has spot weights that sum to {weights.sum():.10g}, but the cumulative weight rises by {step:.10g}"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.dicom.read.gantry import SAME_DEG
 from mmu_bridge.dicom.read.ion_beam import other_particle
 from mmu_bridge.dicom.read.scanned_plan import ScannedBeam
 from mmu_bridge.model.arrays import Floats
@@ -41,6 +42,7 @@ def check_beams(
             "meterset": sum(float(layer.metersets.sum()) for layer in beam.layers),
             "layers": len({layer.run for layer in beam.layers}),
             "spots": sum(layer.metersets.size for layer in beam.layers),
+            "arc": _arc(beam),
             "mu": None,
             "smallest_mu": None,
             "largest_mu": None,
@@ -72,6 +74,7 @@ def check_beams(
         if machine:
             notes += _unknown_devices(beam, machine)
             violations += [f"beam {beam.number}: {fault}" for fault in spots.layer_faults(machine)]
+            violations += _beyond_travel(beam, machine)
             if between := count_between_steps(spots.mu, machine.mu_resolution):
                 notes.append(f"beam {beam.number}: {between:,} spots are not multiples of the MU resolution")
     if outside:
@@ -91,6 +94,23 @@ def check_beams(
 
 def count_between_steps(mu: Floats, step: float) -> int:
     return int(np.count_nonzero(np.abs(mu - np.rint(mu / step) * step) > 2 * STORAGE_ERROR * mu)) if step else 0
+
+
+def _arc(beam: ScannedBeam) -> dict[str, float] | None:
+    angles = beam.gantry_deg
+    if not np.ptp(angles) > SAME_DEG:
+        return None
+    start, end, turn = np.round([angles[0], angles[-1] % 360, angles[-1] - angles[0]], 6).tolist()
+    return {"start_deg": start % 360, "end_deg": end % 360, "turn_deg": turn}
+
+
+def _beyond_travel(beam: ScannedBeam, machine: Machine) -> list[str]:
+    if not (_arc(beam) and machine.timing and machine.timing.gantry_travel_deg):
+        return []
+    low, high = machine.timing.gantry_travel_deg
+    if (beam.gantry_deg.min() - low + 2 * SAME_DEG) % 360 + np.ptp(beam.gantry_deg) <= high - low + 4 * SAME_DEG:
+        return []
+    return [f"beam {beam.number}: the arc passes an end of the gantry's travel, {low:g} to {high:g} degrees"]
 
 
 def _unknown_devices(beam: ScannedBeam, machine: Machine) -> list[str]:

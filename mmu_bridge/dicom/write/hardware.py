@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmu_bridge.dicom.write.instance import dataset
-from mmu_bridge.dicom.write.shifters import PlacedShifter, choose_device, place_shifter
+from mmu_bridge.dicom.write.shifters import PlacedShifter, choose_device, place_shifter, warn_of_guesses
 from mmu_bridge.dicom.write.template import Template
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.errors import InputError, located
@@ -65,6 +65,7 @@ def choose_hardware(layout: SpotLayout, spots: Ints, machine: Machine | None, te
         pairs = [(layout.beams[beam], layout.shifters[shifter]) for beam, shifter in uses if shifter >= 0]
         devices = {one: choose_device(one, own.range_shifters, machine) for one in dict.fromkeys(s for _, s in pairs)}
         shifters = {(beam, one): place_shifter(one, beam, devices[one], snout_mm) for beam, one in pairs}
+        warn_of_guesses(shifters)
         tune_ids, fwhm_mm = {}, np.full((layout.beam.size, 2), np.nan)
         for focus in np.unique(layout.focus[spots]).tolist():
             if known.tunes and focus >= len(known.tunes):

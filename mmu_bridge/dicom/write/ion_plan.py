@@ -1,6 +1,7 @@
 """A scanned RT Ion Plan, laid out as clinical systems do it."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from mmu_bridge.dicom import iec
 from mmu_bridge.dicom.write.hardware import Hardware
 from mmu_bridge.dicom.write.instance import dataset, decimal, extend, new_instance, new_uid, reference
 from mmu_bridge.dicom.write.plan_labels import plan_labels
+from mmu_bridge.dicom.write.shifters import PlacedShifter
 from mmu_bridge.dicom.write.template import Template
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.fields import Field
 from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.schedule import TreatmentBeam
 from mmu_bridge.model.spots import Spots
 from mmu_bridge.model.study import Study
 from mmu_bridge.model.verdict import cautions
@@ -54,10 +57,10 @@ def _as_single(values: Floats, towards: float) -> Floats:
 def build_ion_plan(plan: Plan, study: Study, hardware: Hardware) -> Dataset:
     case, mu = plan.case, stored_mu(plan)
     instance = new_instance(study, RTIonPlanStorage, "RTPLAN")
-    beams = [_beam(plan, field, mu, hardware, study.patient_position) for field in plan.fields]
+    beams = [_beam(plan, beam, mu, hardware, study.patient_position) for beam in plan.schedule.beams]
     metersets = [
-        dataset(ReferencedBeamNumber=field.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(field, mu)[-1]))
-        for field, dose in zip(plan.fields, _beam_doses_gy(plan), strict=True)
+        dataset(ReferencedBeamNumber=beam.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(beam, mu)[-1]))
+        for beam, dose in zip(plan.schedule.beams, _beam_doses_gy(plan), strict=True)
     ]
     group = dataset(
         FractionGroupNumber=1,
@@ -102,29 +105,29 @@ def _prescription(plan: Plan) -> list[Dataset] | None:
 
 
 def _beam_doses_gy(plan: Plan) -> list[float]:
-    """Each field's share of one fraction's mean dose in the prescribed target, or without one of the maximum."""
+    """Each beam's share of one fraction's mean dose in the prescribed target, or without one of the maximum."""
     case, doses = plan.case, []
     voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, np.int64)
     if not voxels.size:
         voxels = np.array([plan.dose.argmax()])
-    for field in plan.fields:
-        doses.append(case.dose(field.own(plan.weights))[voxels].mean())
+    for beam in plan.schedule.beams:
+        doses.append(case.dose(beam.own(plan.weights))[voxels].mean())
     # Under a variable RBE the whole is less than the sum of its parts.
     scale = plan.dose[voxels].mean() / (sum(doses) or 1) if case.biology.alpha else 1
     return [float(f"{dose * scale:.6g}") for dose in doses]
 
 
-def _cumulative_mu(field: Field, mu: Floats) -> list[float]:
-    return [0.0, *np.cumsum([mu[layer.spots].sum() for layer in field.layers]).tolist()]
+def _cumulative_mu(beam: TreatmentBeam, mu: Floats) -> list[float]:
+    return [0.0, *np.cumsum([mu[layer.spots].sum() for _, layer in beam.layers]).tolist()]
 
 
-def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: str) -> Dataset:
+def _beam(plan: Plan, treated: TreatmentBeam, mu: Floats, hardware: Hardware, position: str) -> Dataset:
     layout, common = plan.case.spots.layout, hardware.common
     assert layout is not None
-    cumulative = _cumulative_mu(field, mu)
+    field, cumulative = treated.fields[0], _cumulative_mu(treated, mu)
     has_dose_reference = plan.case.prescription is not None
     points: list[Dataset] = []
-    for index, layer in enumerate(field.layers):
+    for index, (_, layer) in enumerate(treated.layers):
         size = hardware.fwhm_mm[layer.spots[0]]
         positions = np.column_stack([layout.x_mm[layer.spots], layout.y_mm[layer.spots]])
         both = dataset(
@@ -147,13 +150,15 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
                 extend(point, ReferencedDoseReferenceSequence=[share])
             points.append(point)
     _add_geometry(points[0], field, hardware, position)
+    if treated.segments:
+        _add_turns(points, treated.gantry_deg, position)
     tolerances = common.tolerance_table
     distances = list(common.source_distances_mm or field.beam.source_distances_mm)
     beam = dataset(
         **common.identity,
-        BeamNumber=field.number,
-        BeamName=field.name,
-        BeamType="STATIC",
+        BeamNumber=treated.number,
+        BeamName=treated.name,
+        BeamType="DYNAMIC" if any(own.start_deg != own.end_deg for own in treated.segments) else "STATIC",
         **_radiation(plan.case.spots.particle or Particle.PROTONS),
         ScanMode="MODULATED",
         TreatmentDeliveryType="TREATMENT",
@@ -173,7 +178,11 @@ def _beam(plan: Plan, field: Field, mu: Floats, hardware: Hardware, position: st
         IonControlPointSequence=points,
     )
     _add_magnets(beam, points[0], distances, common)
-    _add_range_shifter(beam, points[0], field, hardware)
+    # What changes during a beam is stated at every control point, as is a range shifter that follows the skin.
+    places = [hardware.shifters[own.beam, own.shifter] if own.shifter else None for own, _ in treated.layers]
+    for index, point in enumerate(points if len(set(places)) > 1 else points[:1]):
+        if placed := places[index // 2]:
+            _add_range_shifter(beam, point, placed, common)
     return beam
 
 
@@ -211,6 +220,15 @@ def _add_geometry(point: Dataset, field: Field, hardware: Hardware, position: st
     )
 
 
+def _add_turns(points: list[Dataset], angles_deg: list[float], position: str) -> None:
+    """A direction is that of the way to the next point. With the same angle there, any but NONE means a full turn."""
+    angles = [iec.to_machine_angles(angle, 0, position)[0] for angle in angles_deg]
+    is_clockwise = (angles_deg[-1] > angles_deg[0]) == (iec.gantry_sign(position) > 0)
+    for point, (angle, following) in zip(points, pairwise([*angles, angles[-1]]), strict=True):
+        direction = "NONE" if angle == following else "CW" if is_clockwise else "CC"
+        extend(point, GantryAngle=angle, GantryRotationDirection=direction)
+
+
 def _add_magnets(beam: Dataset, first_point: Dataset, distances_mm: list[float], common: Template) -> None:
     magnets, settings = list(common.spreaders), list(common.spreader_settings)
     if not (magnets and settings):
@@ -235,10 +253,7 @@ def _add_magnets(beam: Dataset, first_point: Dataset, distances_mm: list[float],
     extend(first_point, LateralSpreadingDeviceSettingsSequence=settings)
 
 
-def _add_range_shifter(beam: Dataset, first_point: Dataset, field: Field, hardware: Hardware) -> None:
-    if field.shifter is None:
-        return
-    placed = hardware.shifters[field.beam, field.shifter]
+def _add_range_shifter(beam: Dataset, point: Dataset, placed: PlacedShifter, common: Template) -> None:
     device = placed.device
     number = 1 if device.number is None else device.number
     shifter = dataset(
@@ -254,6 +269,6 @@ def _add_range_shifter(beam: Dataset, first_point: Dataset, field: Field, hardwa
         RangeShifterWaterEquivalentThickness=device.water_thickness_mm,
     )
     extend(beam, NumberOfRangeShifters=1, RangeShifterSequence=[shifter])
-    extend(first_point, RangeShifterSettingsSequence=[setting], SnoutPosition=placed.snout_position_mm)
-    if snout := hardware.common.shifter_snouts.get(device.id):
+    extend(point, RangeShifterSettingsSequence=[setting], SnoutPosition=placed.snout_position_mm)
+    if snout := common.shifter_snouts.get(device.id):
         extend(beam, SnoutSequence=[snout])

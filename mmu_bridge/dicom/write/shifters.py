@@ -1,7 +1,7 @@
 """Which device stands for stf's range shifter, and where it and the snout must be to give the dij's dose."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mmu_bridge.model.errors import InputError
@@ -60,20 +60,9 @@ def place_shifter(shifter: RangeShifter, beam: Beam, device: ShifterDevice, snou
     fixed_mm, offset_mm = device.isocenter_distance_mm, device.snout_offset_mm or 0.0
     if not shifter.source_distance_mm:
         distance_mm = snout_mm + offset_mm if fixed_mm is None else fixed_mm
-        log.warning(
-            "stf gives the range shifter no sourceRashiDistance, so the plan has it %g mm before the isocentre. "
-            "The dose was not computed for that air gap.",
-            distance_mm,
-        )
         return PlacedShifter(device, distance_mm, snout_mm)
     distance_mm = beam.source_distance_mm - shifter.source_distance_mm
     if fixed_mm is None:
-        if device.snout_offset_mm is None:
-            log.warning(
-                "The range shifter '%s' has no snout_offset_mm, so the plan puts the snout at it, %g mm before "
-                "the isocentre.",
-                *(device.id, distance_mm),
-            )
         return PlacedShifter(device, distance_mm, distance_mm - offset_mm)
     if abs(fixed_mm - distance_mm) > SAME_SHIFTER_PLACE_MM:
         again = f"compute the dij with a sourceRashiDistance of {beam.source_distance_mm - fixed_mm:g}, or "
@@ -84,3 +73,27 @@ def place_shifter(shifter: RangeShifter, beam: Beam, device: ShifterDevice, snou
             f"in the file for {spell('machine')}"
         )
     return PlacedShifter(device, fixed_mm, snout_mm)
+
+
+def warn_of_guesses(placed: Mapping[tuple[Beam, RangeShifter], PlacedShifter]) -> None:
+    """Once for each device, however many beams use it."""
+    distances_mm: dict[tuple[str, bool], list[float]] = {}
+    for (_, shifter), own in placed.items():
+        is_unmounted = own.device.isocenter_distance_mm is None and own.device.snout_offset_mm is None
+        if is_unmounted or not shifter.source_distance_mm:
+            key = own.device.id, bool(shifter.source_distance_mm)
+            distances_mm.setdefault(key, []).append(own.isocenter_distance_mm)
+    for (name, is_placed), own_mm in distances_mm.items():
+        span = " to ".join(dict.fromkeys(f"{end(own_mm):g}" for end in (min, max)))
+        if is_placed:
+            log.warning(
+                "The range shifter '%s' has no snout_offset_mm, so the plan puts the snout at it, %s mm before "
+                "the isocentre.",
+                *(name, span),
+            )
+        else:
+            log.warning(
+                "stf gives the range shifter no sourceRashiDistance, so the plan has it %s mm before the isocentre. "
+                "The dose was not computed for that air gap.",
+                span,
+            )

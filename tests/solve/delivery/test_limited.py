@@ -203,5 +203,4 @@ def test_an_arc_stays_one_in_its_files(disc, tmp_path):
         assert mmu_bridge.summarize(each)["arc"] == mmu_bridge.summarize(plan)["arc"] is not None
         assert each.schedule.timeline.total_s == pytest.approx(seconds(plan))
     assert "against the gantry angle" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
-    assert "holds this arc as static beams" in (tmp_path / "run/summary.json").read_text()
     assert not mmu_bridge.evaluate(disc, plan.weights, arc=True, max_up_switches=0).passes
