@@ -14,9 +14,11 @@ from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.verdict import faults, guard_note
 from mmu_bridge.model.wording import describe_span
 
+_MOST_GOALS = 14
+"""Beyond so many, only the missed ones are all listed."""
+
 
 def print_plan(plan: Plan) -> None:
-
     summary, case = summarize(plan), plan.case
     lines = [(term_line(plan, term), f"{term.value:.4g}") for term in plan.evaluation.terms]
     lines += [(line := constraint_line(plan, result), line.verdict) for result in plan.evaluation.constraints]
@@ -50,7 +52,7 @@ def print_plan(plan: Plan) -> None:
         seconds = summary["delivery_time"]["total_s"]
         rows.append(("Delivery", f"about {seconds:,.{0 if seconds >= 100 else 1 if seconds >= 1 else 3}f} s"))
     if arc := summary["arc"]:
-        spans = ", then ".join(f"{own['start_deg']:g} to {own['end_deg']:g}" for own in arc["passes"])
+        spans = ", then ".join(f"{own['start_deg']:.1f} to {own['end_deg']:.1f}" for own in arc["passes"])
         rows.append(("Arc", f"{spans} degrees, with {arc['up_switches']} switches up"))
     if summary["constraints"]:
         rows.insert(2, ("Constraints", "all met" if summary["constraints_met"] else "MISSED"))
@@ -71,11 +73,13 @@ def print_plan(plan: Plan) -> None:
 
 
 def _print_scorecard(card: dict[str, Any], dose_unit: str) -> None:
-    print_table(
-        [("Rank", "Structure", "Goal", "Achieved", "Result"), *(goal_cells(g, dose_unit) for g in card["goals"])]
-    )
+    goals = card["goals"]
+    unlisted = [index for index, goal in enumerate(goals) if goal["met"]][max(_MOST_GOALS - card["missed"], 0) :]
+    cells = [goal_cells(goal, dose_unit) for index, goal in enumerate(goals) if index not in unlisted]
+    print_table([("Rank", "Structure", "Goal", "Achieved", "Result"), *cells])
+    rest = f" The summary and the report list the other {len(unlisted)} that are." if unlisted else ""
     skipped = f" Skipped: {', '.join(card['skipped'])}." if card["skipped"] else ""
-    print(f"{card['met']} of {len(card['goals'])} goals are met.{skipped}")
+    print(f"{card['met']} of {len(card['goals'])} goals are met.{rest}{skipped}")
     for goal in card["goals"]:
         if goal["obstacle"]:
             print(f"In the way of {goal['structure']} {goal['goal']}: {goal['obstacle']}.")

@@ -83,10 +83,7 @@ def read_anatomy(folder: Path, options: Importing, *, for_dose: bool = False, fo
 
     ct = read_image(stack, grid)
     if for_dose:
-        drawn = [region.structure(with_voxels=False) for region in regions]
-        if settings is not None:  # it may make one of them EXTERNAL
-            with suppress(InputError):
-                drawn = list(_with_objectives(regions, settings, 1, grid))
+        drawn = _retyped([region.structure(with_voxels=False) for region in regions], settings)
         if runs := missing_outline(ct, drawn, [region.runs for region in regions]):
             name = "BODY (from the CT)" if any(s.name.casefold() == "body" for s in drawn) else "BODY"
             regions.append(Region(Roi(0, name, name, StructureKind.EXTERNAL, (0.0, 0.6, 0.0), ""), grid, runs, ()))
@@ -115,6 +112,17 @@ def read_anatomy(folder: Path, options: Importing, *, for_dose: bool = False, fo
         plan_path=ion_plan.path if ion_plan else None,
         dose_paths=tuple(contents.doses),
     )
+
+
+def _retyped(structures: list[Structure], settings: "ObjectivesFile | None") -> list[Structure]:
+    """An objectives file may make one of them EXTERNAL."""
+    if settings is None:
+        return structures
+    from mmu_bridge.settings.structure_names import Roster
+
+    with suppress(InputError):  # applying the objectives says which entry is wrong
+        return Roster(settings.model_copy(update={"skip_missing": True}), structures, derive=False).structures
+    return structures
 
 
 def _stopping_power(region: Region, ct: Image) -> float | None:

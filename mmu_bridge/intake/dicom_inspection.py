@@ -13,7 +13,7 @@ from mmu_bridge.dicom.read.selection import describe, series_for, share_frame
 from mmu_bridge.dicom.read.series import Stack, read_stack, regular_grid
 from mmu_bridge.dicom.read.slabs import covering_grid
 from mmu_bridge.dicom.read.structure_set import Roi, read_rois
-from mmu_bridge.model.aim import describe_aim
+from mmu_bridge.intake.beam_lines import describe_aims
 from mmu_bridge.model.errors import InputError
 
 
@@ -91,5 +91,5 @@ def _describe_plan(contents: Contents, plan: Entry) -> Iterator[str]:
         yield f"Its beams cannot be taken over: {error}"
         return
     yield f"Fractions: {geometry.fractions or 'not given'}"
-    yield from (describe_aim(number, aim) for number, aim in enumerate(geometry.aims, 1))
+    yield from describe_aims(geometry.aims)
     yield from geometry.assumptions

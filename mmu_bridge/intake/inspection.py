@@ -3,14 +3,12 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
+from mmu_bridge.intake.beam_lines import describe_aims, describe_beams
 from mmu_bridge.matrad.cst import read_structures
 from mmu_bridge.matrad.ct import read_ct_grid
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.planning import read_planning
 from mmu_bridge.matrad.workspace import VARIABLES, Workspace, interpret, read_variables
-from mmu_bridge.model.aim import describe_aim
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.wording import describe_constraint, describe_objective
@@ -74,16 +72,8 @@ def _describe_workspace(workspace: Workspace) -> Iterator[str]:
     layout = spots.layout
     if layout is None:
         yield "No stf, so no DICOM plan can be written"
-    for index, beam in enumerate(layout.beams if layout else ()):
-        assert layout is not None
-        own = layout.beam == index
-        energies = (
-            f", {layout.energy_mev[own].min():.1f} to {layout.energy_mev[own].max():.1f} MeV" if own.any() else ""
-        )
-        yield (
-            f"Beam {index + 1}: gantry {beam.gantry_deg:g}, couch {beam.couch_deg:g}, {own.sum():,} spots "
-            f"in {np.unique(layout.layer[own]).size} layers{energies}"
-        )
+    else:
+        yield from describe_beams(layout)
     yield f"Dose grid: {_describe_grid(dij.dose_grid)}"
 
 
@@ -94,7 +84,7 @@ def _describe_pln(pln: Node, ct_grid: Grid) -> Iterator[str]:
         yield f"Cannot be optimised: {error}"
         return
     yield f"Fractions: {planning.fractions or 'not given'}; RBE: {planning.rbe or 'not given'}"
-    yield from (describe_aim(number, aim) for number, aim in enumerate(planning.aims, 1))
+    yield from describe_aims(planning.aims)
 
 
 def _describe_cst(cst: Node, ct_grid: Grid, is_version_2: bool) -> Iterator[str]:
