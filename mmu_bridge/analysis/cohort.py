@@ -13,12 +13,17 @@ def goal_rows(rows: Sequence[Row]) -> list[Row]:
     found = []
     for row, run in _runs_with("scorecard", rows):
         card = row["scorecard"]
-        for goal in card["goals"]:
+        for goal in _goals(row):
             figures = {name: goal[name] for name in ("rank", "structure", "goal", "robustness", "achieved", "unit")}
             found.append(run | figures | {"result": "met" if goal["met"] else "missed"})
         blank = dict.fromkeys(("rank", "structure", "goal", "robustness", "achieved", "unit"))
         found += [run | blank | {"structure": name, "result": "skipped"} for name in card["skipped"]]
     return found
+
+
+def _goals(row: Row) -> list[Row]:
+    """Under the protocol's names, which all patients share. A run that was saved earlier may lack them."""
+    return [goal | {"structure": goal.get("protocol_name", goal["structure"])} for goal in row["scorecard"]["goals"]]
 
 
 def dose_rate_rows(rows: Sequence[Row]) -> list[Row]:
@@ -37,8 +42,7 @@ def goal_tables(rows: Sequence[Row]) -> list[list[tuple[str, ...]]]:
     """Goals down and runs across, a few in each table. The first two lines of each are its headings."""
     scored = [row for row in rows if row["scorecard"]]
     results = [
-        {cells[:3]: " ".join(cells[3:]) for cells in (goal_cells(goal, "Gy") for goal in row["scorecard"]["goals"])}
-        for row in scored
+        {cells[:3]: " ".join(cells[3:]) for cells in (goal_cells(goal, "Gy") for goal in _goals(row))} for row in scored
     ]
     goals = sorted(dict.fromkeys(goal for own in results for goal in own), key=lambda goal: int(goal[0]))
     skipped = dict.fromkeys(name for row in scored for name in row["scorecard"]["skipped"])

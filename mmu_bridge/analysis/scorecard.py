@@ -20,7 +20,9 @@ def scorecard(plan: Plan) -> dict[str, Any] | None:
     if not case.has_protocol:
         return None
     unjudged = [
-        s.name for s, voxels in zip(case.structures, case.whole_voxels, strict=True) if s.goals and not voxels.size
+        s.goals[0].protocol_name or s.name
+        for s, voxels in zip(case.structures, case.whole_voxels, strict=True)
+        if s.goals and not voxels.size
     ]
     return {
         "met": sum(result.met for result in results),
@@ -36,6 +38,7 @@ def _entry(plan: Plan, result: GoalResult) -> dict[str, Any]:
     return {
         "rank": goal.ranked.rank,
         "structure": goal.name,
+        "protocol_name": goal.ranked.protocol_name or goal.name,
         "goal": goal.ranked.text,
         "robustness": str(goal.ranked.robustness),
         "quantity": str(goal.ranked.quantity),

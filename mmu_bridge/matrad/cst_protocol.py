@@ -14,6 +14,7 @@ from mmu_bridge.model.structure import Structure
 def protocol_field(structure: Structure, fractions: int) -> dict[str, Any] | None:
     goals = [
         {"goal": goal.text, "rank": goal.rank, "robustness": str(goal.robustness), "quantity": str(goal.quantity)}
+        | {"protocolName": goal.protocol_name or structure.name}
         for goal in structure.goals
     ]
     stored = {
@@ -31,6 +32,7 @@ def read_protocol(properties: Node, fractions: int) -> tuple[float, tuple[Ranked
     goals = []
     for entry in entries.items() if entries else ():
         fields = entry["goal"].text(), entry["rank"].integer(), read_robustness(entry), read_quantity(entry)
+        name = entry.get("protocolName")
         with located(entry):
-            goals.append(RankedGoal(*fields))
+            goals.append(RankedGoal(*fields, name.text() if name else ""))
     return dose.number() / fractions if dose else 0.0, tuple(goals)

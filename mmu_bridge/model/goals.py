@@ -60,6 +60,8 @@ class RankedGoal:
     rank: int = 1
     robustness: Robustness = Robustness.NONE
     quantity: Quantity = Quantity.DOSE
+    protocol_name: str = ""
+    """What the protocol calls its structure, which may have another name in each patient."""
 
     def __post_init__(self) -> None:
         if self.spelled.relation == "=":

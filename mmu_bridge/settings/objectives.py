@@ -54,7 +54,7 @@ def _with_protocol(roster: Roster, file: ObjectivesFile, fractions: int) -> list
                 )
     for number, entry in enumerate(file.goal, 1):
         with located(f"goal no. {number}"):
-            goal = RankedGoal(entry.goal.strip(), entry.rank, entry.robustness, entry.quantity)
+            goal = RankedGoal(entry.goal.strip(), entry.rank, entry.robustness, entry.quantity, entry.structure[0])
             if (index := _counting(roster.find(entry.structure), structures)) is not None:
                 structures[index] = replace(structures[index], goals=(*structures[index].goals, goal))
     # A target with goals alone is prescribed the most that it must reach.

@@ -7,6 +7,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import scipy.io
 from plans import command, edited_matfile, write
@@ -253,6 +254,19 @@ def test_a_cohorts_scorecard_and_a_missed_first_goal(phantom_file, tmp_path):
         ).returncode
         == 1
     )
+
+
+def test_a_goal_has_one_row_whatever_each_patient_calls_its_structure(phantom_file, tmp_path):
+    def rename(variables):
+        variables["cst"][1, 1] = np.array(["Myelon"])
+
+    cases = [phantom_file, edited_matfile(phantom_file, tmp_path / "other.mat", rename)]
+    protocol = phantom_file.parents[1] / "examples/phantom_protocol.toml"
+    mmu_bridge.sweep(cases, tmp_path / "out", objectives=protocol, min_weight=[30], effort="fast")
+    with (tmp_path / "out/scorecard.csv").open(encoding="utf-8-sig") as file:
+        names = [line["structure"] for line in csv.DictReader(file) if line["goal"] == "D0.1cc <= 45 Gy"]
+    assert names == ["SpinalCord"] * 2
+    assert (tmp_path / "out/sweep.html").read_text(encoding="utf-8").count("D0.1cc &lt;= 45 Gy") == 1
 
 
 def test_a_goal_that_one_patient_lacks_reads_skipped():
