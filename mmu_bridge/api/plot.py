@@ -14,13 +14,13 @@ def plot(plans: Plan | Mapping[str, Plan], kind: str = "dvh") -> "Figure":
 
     Args:
         plans: One plan, or for an overlay several plans of one case by their labels.
-        kind: "dvh", "mu" or "convergence"; for one plan also "dose", "spots", "arc" or "dose_rate".
+        kind: "dvh", "mu" or "convergence"; for one plan also "dose", "spots", "arc", "dose_rate" or "let".
     """
-    from mmu_bridge.analysis.plots import arc, charts, dose_planes, dose_rate, spot_maps
+    from mmu_bridge.analysis.plots import arc, charts, dose_planes, dose_rate, let, spot_maps
 
     overlays = {"dvh": charts.plot_dvh, "mu": charts.plot_mu, "convergence": charts.plot_convergence}
     singles = {"dose": dose_planes.plot_dose, "spots": spot_maps.plot_spots}
-    singles |= {"arc": arc.plot_arc, "dose_rate": dose_rate.plot_dose_rate}
+    singles |= {"arc": arc.plot_arc, "dose_rate": dose_rate.plot_dose_rate, "let": let.plot_let}
     labelled, kind = label_plans(plans), str(kind).lower()
     if kind == "convergence" and not any(plan.history for plan in labelled.values()):
         raise InputError("only a plan from `optimize` has a convergence to plot")

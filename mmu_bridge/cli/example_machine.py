@@ -7,7 +7,9 @@ from typer import Argument
 from mmu_bridge.model.errors import InputError
 
 
-def example_machine(name: Annotated[str, Argument(metavar="NAME", help="varian-like or iba-like.")]) -> None:
+def example_machine(
+    name: Annotated[str, Argument(metavar="NAME", help="varian-like, iba-like, arc-like or flash-like.")],
+) -> None:
     """Print a commented machine file to start your own from."""
     from mmu_bridge.intake.machines import example_machines
 

@@ -9,7 +9,10 @@ class Goals(Group):
 
 class OnMachine(Group):
     machine: PathLike | None = option(
-        None, Kind.PATH, "The machine's MU, limits and devices; or an example: varian-like, iba-like.", "FILE.toml"
+        None,
+        Kind.PATH,
+        "The machine's MU, limits and devices; or an example: varian-like, iba-like, arc-like, flash-like.",
+        "FILE.toml",
     )
 
 

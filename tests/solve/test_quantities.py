@@ -66,6 +66,9 @@ def test_mcnamaras_dose_from_let_is_the_one_from_matrads_matrices(shared, case_i
     weights = probe(shared, "mcnamara")["w"]
     variable = mmu_bridge.evaluate(case_in("mcnamara", "RBExDose"), weights)
     constant = mmu_bridge.evaluate(case_in("mcnamara", "physicalDose", let=True), weights)
+    assert "LET" in " ".join(axes.get_xlabel() for axes in mmu_bridge.plot(constant, "let").axes)
+    with pytest.raises(mmu_bridge.InputError, match="let=True"):
+        mmu_bridge.plot(variable, "let")
     # matRad's tissue knows no overlap, and ours follows the priorities.
     ours, is_same = mcnamara_dose(constant, *physical_and_let_dose(constant)), variable.dose > 0
     for own, theirs in zip(constant.case.biology.tissue, variable.case.biology.tissue, strict=True):

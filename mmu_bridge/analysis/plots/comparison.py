@@ -1,7 +1,6 @@
 """Two doses against each other: maps, profiles and DVHs."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -16,7 +15,6 @@ from mmu_bridge.analysis.gamma import HIGHEST_GAMMA, LOWEST_SHARE
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.dose_planes import VIEWS, View, draw_ct, draw_line, label_view
 from mmu_bridge.model.arrays import Floats
-from mmu_bridge.model.case import Case
 from mmu_bridge.model.rays import beam_axes
 from mmu_bridge.model.structure import StructureKind
 
@@ -108,7 +106,7 @@ def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) ->
 
 def plot_dvhs(scene: Scene, doses: Mapping[str, Floats]) -> Figure:
     """The last dose has solid lines."""
-    colors = style.drawn_structures(cast(Case, scene))  # it needs only the structures and their voxels
+    colors = style.drawn_structures(scene)
     entries: list[tuple[Artist, str]] = [(Line2D([], [], color=c), scene.structures[i].name) for i, c in colors.items()]
     height = 3.6 + 0.19 * max(len(entries) - 14, 0)
     figure = Figure(figsize=(style.WIDTH_IN, height))

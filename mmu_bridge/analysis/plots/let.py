@@ -7,13 +7,17 @@ from matplotlib.lines import Line2D
 from mmu_bridge.analysis.let import averaged_let, mcnamara_dose, physical_and_let_dose
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.dose_planes import VIEWS, box_mm, centre_mm, draw_ct, draw_line, frame_view
+from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.spelling import spell
 
 _WIDTH_IN, _HEIGHT_IN = 4.4, 3.3
 _SHOWN_SHARE = 0.05
 
 
 def plot_let(plan: Plan) -> Figure:
+    if not plan.case.biology.let or not plan.dose.any():
+        raise InputError(f"this plot needs LET and some dose; read the case with {spell('let', True)}")
     case, grid, colors = plan.case, plan.case.dose_grid, style.drawn_structures(plan.case)
     dose, let_dose = physical_and_let_dose(plan)
     maps = {"Dose-averaged LET, keV/\u00b5m": averaged_let(dose, let_dose)}

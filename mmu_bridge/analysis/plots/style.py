@@ -3,7 +3,7 @@
 import colorsys
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.structure import StructureKind
+
+if TYPE_CHECKING:
+    from mmu_bridge.analysis.comparison import Scene
 
 Plans = Mapping[str, Plan]
 """Plans of one case, by the label that a legend gives them."""
@@ -58,7 +61,7 @@ def add_legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **pl
         text.set(text=plain if len(plain) <= 26 else f"{plain[:12]}\u2026{plain[-13:]}", parse_math=False, color=INK)
 
 
-def drawn_structures(case: Case) -> dict[int, Color]:
+def drawn_structures(case: "Case | Scene") -> dict[int, Color]:
     """Each shown structure's own hue, dark enough for paper. A grey, or one like an earlier one, gets another."""
     colors: dict[int, Color] = {}
 
