@@ -37,6 +37,12 @@ class Roster:
         if not self._skips:
             nearest = nearest_names(names[0], (structure.name for structure in self.structures))
             raise InputError(f"there is no structure '{names[0]}'; the nearest names are {nearest}")
+        for structure in self.structures:
+            if _letters(structure.name) in map(_letters, names):
+                assume(
+                    f"'{names[0]}' is skipped as missing, though the patient has '{structure.name}'; "
+                    "if they are the same, give both names."
+                )
         self.missing[names[0]] = None
         return None
 
@@ -78,6 +84,10 @@ def named_in(file: ObjectivesFile, structures: Sequence[Structure]) -> list[int]
     names = [*file.prescription, *(name for entry in entries for name in entry.structure)]
     names += [name for entry in file.structures.values() for name in (*entry.union, *entry.minus, *entry.names)]
     return [index for index, structure in enumerate(structures) if _folded(structure.name) in set(map(_folded, names))]
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, _folded(text)))
 
 
 def _folded(text: str) -> str:

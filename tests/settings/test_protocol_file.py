@@ -77,3 +77,9 @@ def test_a_structure_derived_from_what_is_missing_is_skipped_too(read):
 def test_a_bad_protocol_is_refused(read, text, cause):
     with pytest.raises(InputError, match=rf"protocol\.toml: .*{cause}"):
         read(text)
+
+
+def test_a_name_that_differs_only_in_its_punctuation_is_not_skipped_in_silence(read):
+    goal = 'skip_missing = true\n[prescription]\nPTV = 60\n[[goal]]\ngoal = "Dmax <= 45 Gy"\nstructure = '
+    assert "though the patient has 'Cord'" in " ".join(read(goal + '"_cord."')[0].assumptions)
+    assert "though" not in " ".join(read(goal + '"Lens"')[0].assumptions)
