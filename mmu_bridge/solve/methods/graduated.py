@@ -106,7 +106,7 @@ class Graduated:
     def improve(self, schedule: Schedule) -> None:
         """Anneal again, slowly, where that pays. What constraints and goals cost cannot be told from the minimum's."""
         descent, problem = self._descent, self._descent.problem
-        is_large = descent.block_visits > 1.2 * schedule.spare_visits
+        is_large = descent.block_visits > schedule.spare_visits
         is_costly = descent.best_merit.cost > _COSTLY * self._least_cost
         if schedule.sequel and is_large and is_costly and not (problem.limits or problem.goals):
             self._anneal(schedule.sequel, 0.9)
