@@ -96,3 +96,13 @@ def test_imports_what_convert_does(octave):
     octave.command("convert", folder, "--resolution", "3,4,6", "--out", "cli.mat")
     expected = loadmat(octave.folder / "cli.mat", simplify_cells=True)["ct"]
     np.testing.assert_array_equal(out["coarse"]["cubeHU"], expected["cubeHU"])
+
+
+def test_both_source_distances_reach_the_plan(octave):
+    out = octave.run("""
+        out.distances = stf(1).SAD + [-100 100];
+        [stf.sourceDistances] = deal(out.distances);
+        mmu_export_plan(ct, cst, stf, pln, dij, 30 * ones(size(dij.physicalDose{1}, 2), 1), 'plan', 'report', false);
+    """)
+    beams = pydicom.dcmread(octave.folder / "plan/plan.dcm").IonBeamSequence
+    assert [beam.VirtualSourceAxisDistances for beam in beams] == [out["distances"].tolist()] * 2
