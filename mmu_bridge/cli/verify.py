@@ -42,7 +42,7 @@ def _print_result(result: dict[str, Any]) -> None:
         (
             str(beam["number"]),
             beam["name"],
-            "{start_deg:.5g} to {end_deg:.5g}".format(**beam["arc"]) if beam["arc"] else "",
+            "{start_deg:.2f} to {end_deg:.2f}".format(**beam["arc"]) if beam["arc"] else "",
             f"{beam['meterset']:.7g} {beam['unit']}",
             str(beam["layers"]),
             f"{beam['spots']:,}",
