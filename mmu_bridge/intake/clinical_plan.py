@@ -35,7 +35,9 @@ from mmu_bridge.pencil_beam.paths import Paths
 from mmu_bridge.pencil_beam.source import Source
 from mmu_bridge.pencil_beam.tasks import Workers
 
-_FINEST_MM = 2.0
+_FINEST_MM, _COARSEST_MM = 2.0, 5.0
+_SPOT_AREA_MM2, _MOST_ENTRIES = 3000.0, 2.5e8
+"""About what a spot doses across, and the entries of 2 GB."""
 _GENERIC_REACH = 1.06
 """The generic curves are stretched this far beyond their energies, to the 250 MeV of the largest machines."""
 
@@ -87,8 +89,11 @@ class ClinicalPlan:
         )
 
 
-def read_clinical_plan(folder: Path, importing: Importing, options: Calculating) -> ClinicalPlan:
-    """The dose grid and the kind of dose are those of the plan's RT Dose, where the folder has it."""
+def read_clinical_plan(folder: Path, importing: Importing, options: Calculating, matrices: int = 0) -> ClinicalPlan:
+    """The dose grid and the kind of dose are those of the plan's RT Dose, where the folder has it.
+
+    Unless it is chosen, the grid is coarser if so many `matrices` would not fit in an ordinary computer.
+    """
     if options.machine is None:
         raise InputError("a plan's MU mean nothing without its machine; give a machine file", option="machine")
     machine = read_machine(options.machine, with_kernels=True)
@@ -114,8 +119,11 @@ def read_clinical_plan(folder: Path, importing: Importing, options: Calculating)
             _check_spots(spots, source, machine)
         pairs = zip(anatomy.structures, anatomy.voxels, strict=True)
         target = mask_of((runs for s, runs in pairs if s.kind is StructureKind.TARGET), anatomy.ct.grid)
+        grid = _dose_grid(anatomy.ct.grid, stored, options)
+        if options.dose_resolution is None:
+            grid = _affordable(grid, matrices * float(source.range_mm(spots.layout.energy_mev).sum()))
         with located(folder):
-            medium = medium_of(anatomy, target, _dose_grid(anatomy.ct.grid, stored, options))
+            medium = medium_of(anatomy, target, grid)
             if not medium.body.dose_voxels.size:
                 raise InputError("the dose grid misses the patient; leave the RT Dose out, or check the structures")
         Paths.trace(medium, spots.layout.beams).account_for_matter()
@@ -147,6 +155,16 @@ def _with_skin(body: Body, stored: Sequence[StoredDose]) -> Body:
     for dose in stored:
         is_dosed |= is_near & grid.to_flat(dose.grid.sample_nearest(dose.cube_gy > 0, grid))
     return replace(body, dose_voxels=np.flatnonzero(is_dosed).astype(np.int32))
+
+
+def _affordable(grid: Grid, tracks_mm: float) -> Grid:
+    """For spots whose ranges add up to this."""
+    needed_mm = min((tracks_mm * _SPOT_AREA_MM2 / _MOST_ENTRIES) ** (1 / 3), _COARSEST_MM)
+    if needed_mm**3 <= 1000 * grid.voxel_volume_cc:
+        return grid
+    step_mm = float(np.ceil(2 * needed_mm) / 2)
+    assume(f"To save memory, the dose grid has voxels of {step_mm:g} mm; {spell('dose_resolution')} chooses others.")
+    return default_dose_grid(grid, (step_mm, step_mm, step_mm))
 
 
 def _dose_grid(ct: Grid, stored: Sequence[StoredDose], options: Calculating) -> Grid:

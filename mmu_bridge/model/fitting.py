@@ -15,6 +15,8 @@ _HIGH_SHARE = 0.7
 """Of the whole plan's maximum."""
 _HIGH_WEIGHT = 3.0
 """An error there counts this many times, since a DVH shows it and the slopes around have room in space."""
+_FINE_CC = 0.03
+"""Of smaller voxels every fourth is fitted, in a staggered lattice that still has some in every plane."""
 
 
 def fit_case(case: Case, weights: Floats) -> Case:
@@ -25,8 +27,10 @@ def fit_case(case: Case, weights: Floats) -> Case:
     assert case.spots.layout is not None and not case.biology.alpha
     grid, apart, sources = _beams_apart(case.scenarios[0], case.dose_grid, case.spots.layout.beam)
     wanted_gy, total_gy = apart.dose(case.rbe * weights), case.dose(weights)
-    is_reached = np.zeros(grid.size, np.bool_)
-    is_reached[apart.voxels] = True
+    is_reached = apart.dose(np.ones(weights.size)) > 0
+    if grid.voxel_volume_cc < _FINE_CC:
+        x, y, z = grid.indices(voxels := np.flatnonzero(is_reached))
+        is_reached[voxels] = (x % 2 == z % 2) & (y % 2 == z % 2)
     is_high = is_reached & np.resize(total_gy[sources] >= _HIGH_SHARE * total_gy.max(), grid.size)
 
     def part(name: str, kind: StructureKind, voxels: Ints, weight: float) -> Structure:
@@ -45,15 +49,14 @@ def fit_case(case: Case, weights: Floats) -> Case:
 
 def _beams_apart(matrix: Influence, grid: Grid, beam_of_spot: Ints) -> tuple[Grid, Influence, Ints]:
     """The box around all dose, stacked once for each beam; the matrix on that; and the box's voxels in `grid`."""
-    is_reached = np.zeros(grid.size, np.bool_)
-    is_reached[matrix.voxels] = True
-    x, y, z = (slice(index.min(), index.max() + 1) for index in grid.indices(np.flatnonzero(is_reached)))
+    reached = np.flatnonzero(matrix.dose(np.ones(beam_of_spot.size)))
+    x, y, z = (slice(index.min(), index.max() + 1) for index in grid.indices(reached))
     box = Grid(grid.x_mm[x], grid.y_mm[y], grid.z_mm[z], grid.spacing_mm)
     sources = box.to_flat(grid.to_cube(np.arange(grid.size))[z, y, x])
     stack = replace(box, z_mm=np.arange(box.z_mm.size * (beam_of_spot.max() + 1)) * box.spacing_mm[2])
     in_box = np.zeros(grid.size, np.int32)
     in_box[sources] = np.arange(box.size)
-    voxels = in_box[matrix.voxels]
+    voxels = np.empty_like(matrix.voxels)
     for spot, beam in enumerate(beam_of_spot.tolist()):
-        voxels[matrix.starts[spot] : matrix.starts[spot + 1]] += beam * box.size
+        voxels[matrix.starts[spot] : matrix.starts[spot + 1]] = in_box[matrix.column(spot)[0]] + beam * box.size
     return stack, Influence(stack.size, matrix.starts, voxels, matrix.values), sources

@@ -46,7 +46,7 @@ def replan_clinical(
     require_engine()
     report = progress or (lambda _: None)
     check_destination(out, RESULT_NAMES, force=options.force)
-    clinical = read_clinical_plan(folder, importing, options)
+    clinical = read_clinical_plan(folder, importing, options, len(options.uncertainty.scenarios))
     if out.exists() and out.samefile(clinical.path.parent):
         raise InputError(f"{out} holds the original, which could be replaced; give another folder")
     if options.max_time and clinical.machine.timing is None:

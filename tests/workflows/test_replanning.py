@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 import mmu_bridge
 from mmu_bridge import InputError, replan
+from mmu_bridge.intake import clinical_plan
 from mmu_bridge.model.fitting import fit_case
 
 pytestmark = pytest.mark.usefixtures("pyradplan")
@@ -166,3 +167,12 @@ def test_an_eclipse_plan_in_60_percent_of_its_time(shared, tmp_path):
         next(s for s in whole[key] if s["name"] == "CTV") for key in ("reference_structures", "structures")
     )
     assert (after["d95_gy"], after["d2_gy"]) == pytest.approx((before["d95_gy"], before["d2_gy"]), rel=0.015)
+
+
+def test_a_plan_too_large_for_its_grid_gets_a_coarser_one(study, planned, monkeypatch):
+    monkeypatch.setattr(clinical_plan, "_MOST_ENTRIES", 1)
+    for options, step_mm in (({}, 5), ({"dose_resolution": 3}, 3)):
+        summary = run(study, min_mu=1.5 * planned[1].mu.min(), **options)
+        assert pydicom.dcmread(study.parent / "out/dose.dcm").PixelSpacing == [step_mm] * 2
+        assert ("voxels of 5 mm" in " ".join(summary["cautions"])) == (step_mm == 5)
+        assert summary["settings"]["method"] == "graduated" and not summary["drifted"]
