@@ -10,10 +10,9 @@ from mmu_bridge.model.objective import Quantity
 from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.quantities import LinearQuadratic
+from mmu_bridge.model.rbe_models import mcnamara
 
 _COUNTED_SHARE = 0.01
-# McNamara, Schuemann and Paganetti, Phys Med Biol 60 (2015) 8399, with matRad's digits.
-_RBE_MAX, _RBE_MIN = (0.999064, 0.35605), (1.1012, -0.0038703)
 
 
 def physical_and_let_dose(plan: Plan) -> tuple[Floats, Floats]:
@@ -31,12 +30,8 @@ def mcnamara_dose(plan: Plan, dose: Floats, let_dose: Floats) -> Floats | None:
     if biology.alpha or biology.tissue is None or plan.case.spots.particle not in (None, Particle.PROTONS):
         return None
     voxels = np.flatnonzero((dose > 0) & (biology.tissue[0] > 0) & (biology.tissue[1] > 0))
-    (ax, bx), own, own_let = (part[voxels] for part in biology.tissue), dose[voxels], let_dose[voxels]
-    # Both limits of the RBE are linear in LET, so the sums over spots need only these two products.
-    products = [
-        ax * _RBE_MAX[0] * own + bx * _RBE_MAX[1] * own_let,
-        np.sqrt(bx) * _RBE_MIN[0] * own + np.sqrt(ax) * _RBE_MIN[1] * own_let,
-    ]
+    ax, bx = (part[voxels] for part in biology.tissue)
+    products = mcnamara(ax, bx, let_dose[voxels], dose[voxels])
     weighted = np.zeros(dose.size)
     weighted[voxels] = LinearQuadratic((), quantity=Quantity.DOSE, tissue=biology.tissue).curve(products, (ax, bx))[0]
     return weighted

@@ -20,6 +20,8 @@ def compute_dose(
     dose_resolution: Resolution | None = None,
     machine: PathLike | None = None,
     hu_table: PathLike | None = None,
+    particle: str | None = None,
+    let: bool = False,
     range_shifter: str = "auto",
     air_gap: float | None = None,
     setup_error: float = 0.0,

@@ -57,4 +57,4 @@ def _require_4d_goals(case: Case) -> None:
 
 
 def needs_let(case: Case) -> bool:
-    return any(not goal.quantity.is_dose for s in case.structures for goal in (*s.objectives, *s.constraints, *s.goals))  # type: ignore[attr-defined]
+    return any(structure.needs_let for structure in case.structures)

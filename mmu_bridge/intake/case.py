@@ -112,7 +112,9 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
             workspace, dij=replace(workspace.dij, node=read_variables(paths, ["dij"], [*matrices, LET_MATRIX])["dij"])
         )
     if (options.let or needs_let(case)) and not workspace.dij.node.get(LET_MATRIX):
-        workspace.dij.node.refuse("has no mLETDose; compute it with LET (pln.propDoseCalc.calcLET = 1)")
+        workspace.dij.node.refuse(
+            f"has no mLETDose; compute it with pln.propDoseCalc.calcLET = 1, or by `dose` with {spell('let', True)}"
+        )
     dirty_kev_um = settings.dirty_let_kev_um if settings else Biology.dirty_kev_um
     return with_biology(case, workspace, is_constant=is_constant, dirty_kev_um=dirty_kev_um, has_cst=not options.dicom)
 

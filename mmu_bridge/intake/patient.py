@@ -38,11 +38,11 @@ def source_of(machine: Machine, anatomy: Anatomy) -> Source:
     model, has_curve = machine.beam_model, anatomy.stopping_powers is not None
     if model is None:
         curve = "" if has_curve else ", with matRad's default CT curve"
-        assume(f"The dose is that of a generic proton beam{curve}.")
+        assume(f"The dose is that of a generic {machine.particle.removesuffix('s')} beam{curve}.")
     elif not has_curve:
         assume("Stopping power comes from matRad's default CT curve, not from the clinic's.")
     if isinstance(model, Kernels):
         return Source(model)
-    generic = read_base_data(generic_base_data(), with_kernels=True).kernels
+    generic = read_base_data(generic_base_data(machine.particle), with_kernels=True).kernels
     assert generic is not None
     return Source(generic, model if isinstance(model, Emittance) else None)

@@ -21,6 +21,7 @@ from mmu_bridge.matrad.planning import Planning, read_planning, warn_of_what_is_
 from mmu_bridge.matrad.workspace import read_variables
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.options.spec import PathLike
@@ -28,7 +29,7 @@ from mmu_bridge.options.spec import PathLike
 log = logging.getLogger(__name__)
 
 
-def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
+def read_workspace_anatomy(path: Path, objectives: PathLike | None, particle: Particle = Particle.PROTONS) -> Anatomy:
     settings = read_settings(objectives)
     variables = read_variables([path], ("ct", "cst", "pln"))
     for name in ("ct", "cst"):
@@ -49,8 +50,8 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None) -> Anatomy:
         assume(sentence)
     planning = Planning()
     if "pln" in variables:
-        planning = read_planning(variables["pln"], image.grid)
-        warn_of_what_is_not_followed(variables["pln"])
+        planning = read_planning(variables["pln"], image.grid, particle)
+        warn_of_what_is_not_followed(variables["pln"], particle)
     planning = overridden(planning, settings)
     fractions = planning.fractions or 1
     is_replaced = settings is not None and settings.replaces_objectives

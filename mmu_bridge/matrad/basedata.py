@@ -12,11 +12,12 @@ from mmu_bridge.model.beam_model import Kernel, Kernels
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.machine import BaseData, EnergyTable, Tune
 
-_UNUSED = frozenset({"LET", "emittance", "alpha", "beta"})
+_UNUSED, _OF_KERNELS = frozenset({"emittance"}), frozenset({"LET", "alpha", "beta"})
 
 
 def read_base_data(path: Path, *, with_kernels: bool = False) -> BaseData:
-    machine = read_matfile(path, ("machine",), skipped_fields=_UNUSED).get("machine")
+    skipped = _UNUSED if with_kernels else _UNUSED | _OF_KERNELS
+    machine = read_matfile(path, ("machine",), skipped_fields=skipped).get("machine")
     if machine is None:
         raise InputError(f"{path}: there is no 'machine'; give a matRad base-data file, such as protons_Generic.mat")
     particle = read_particle(machine["meta"])
@@ -90,7 +91,28 @@ def _kernel(entry: Node, source_mm: float) -> Kernel:
         curve("sigma") if entry.get("sigma") else None,
         np.array([curve(name) for name in ("sigma1", "sigma2", "weight")]) if entry.get("sigma2") else None,
         np.array([distances[first].astype(np.float64) - source_mm, sigmas[first]]),
+        _optional(entry, "LET", depths.size),
+        _responses(entry, depths.size),
     )
+
+
+def _optional(entry: Node, name: str, size: int | None = None) -> Floats | None:
+    """None also for what is of no use, which must not stop a physical dose."""
+    node = entry.get(name)
+    if node is None or not isinstance(node.value, np.ndarray):
+        return None
+    values = node.numbers()
+    return values if size in (None, values.size) and (np.isfinite(values) & (values >= 0)).all() else None
+
+
+def _responses(entry: Node, depths: int) -> dict[tuple[float, float], Floats]:
+    if (ax := _optional(entry, "alphaX")) is None or (bx := _optional(entry, "betaX", ax.size)) is None:
+        return {}
+    alpha, beta = (_optional(entry, name, depths * ax.size) for name in ("alpha", "beta"))
+    if alpha is None or beta is None or depths not in entry["alpha"].array().shape[: 1 + (ax.size == 1)]:
+        return {}
+    tables = np.array([alpha, beta]).reshape(2, ax.size, depths)
+    return {tissue: tables[:, index] for index, tissue in enumerate(zip(ax.tolist(), bx.tolist(), strict=True))}
 
 
 def _at_every_energy(entries: list[Node], *field: str) -> list[Node]:

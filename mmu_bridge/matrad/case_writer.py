@@ -17,6 +17,7 @@ from mmu_bridge.model.aim import Aim
 from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.objective import Objective, Quantity, Side
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import Runs
 from mmu_bridge.model.structure import Structure
 from mmu_bridge.model.study import Image, Study
@@ -132,10 +133,11 @@ def pln_variable(
     fractions: int | None,
     rbe: float,
     *,
+    particle: Particle = Particle.PROTONS,
     spot_spacing_mm: float = SPOT_SPACING_MM,
     dose_resolution_mm: tuple[float, float, float] = DOSE_RESOLUTION_MM,
 ) -> dict[str, Any]:
-    """A proton plan on the generic machine. Without `aims` or `fractions`, the user has to add them."""
+    """A plan at a constant RBE on the generic machine. Without `aims` or `fractions`, the user has to add them."""
     steering: dict[str, Any] = {"bixelWidth": spot_spacing_mm}
     if aims:
         steering |= {
@@ -145,7 +147,7 @@ def pln_variable(
         }
     model = {1.0: "none", PROTON_RBE: "constRBE"}.get(rbe, {"model": "constRBE", "RBE": rbe})
     return {
-        "radiationMode": "protons",
+        "radiationMode": str(particle),
         "machine": "Generic",
         "numOfFractions": fractions,
         "bioModel": model,

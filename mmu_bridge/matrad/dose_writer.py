@@ -11,6 +11,7 @@ from mmu_bridge.matrad.matfile.values import Cell, Deferred, Sparse
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.grid import Grid
 from mmu_bridge.model.influence import Influence
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.rays import beam_axes
 from mmu_bridge.model.scenarios import Uncertainty
 from mmu_bridge.model.spots import SpotLayout, Spots
@@ -46,7 +47,7 @@ def stf_variable(layout: SpotLayout, calibration: Spots, spacings_mm: Sequence[f
                 "couchAngle": beam.couch_deg,
                 "isoCenter": beam.isocenter_mm,
                 "bixelWidth": spacing_mm,
-                "radiationMode": "protons",
+                "radiationMode": str(calibration.particle or Particle.PROTONS),
                 "machine": layout.machine_name,
                 "SAD": beam.source_distance_mm,
                 **({"sourceDistances": beam.source_distances_mm} if has_two_sources else {}),
@@ -76,21 +77,29 @@ def dij_variable(
     ct_grid: Grid,
     dose_grid: Grid,
     rbe: float,
+    further: Sequence[str] = (),
+    tissue: tuple[Floats, Floats] | None = None,
 ) -> dict[str, Any]:
-    """Of a large dij, the error scenarios are taken from `matrices` only as the file is written."""
+    """`matrices` has the scenarios of physicalDose, and then those of each `further` field.
+
+    Of a large dij, all but the first are taken from it only as the file is written.
+    """
     beams = _rays_by_beam(layout)
     shifts, ranges = 1 + len(uncertainty.shifts), 1 + len(uncertainty.ranges)
-    cells: list[Sparse | Deferred | None] = [None] * (shifts * ranges)
-    filled, coming = [*range(shifts), *range(shifts, len(cells), shifts)], iter(matrices)
+    cells: dict[str, list[Sparse | Deferred | None]] = {
+        name: [None] * (shifts * ranges) for name in ("physicalDose", *further)
+    }
+    filled, coming = [*range(shifts), *range(shifts, shifts * ranges, shifts)], iter(matrices)
 
     def next_matrix() -> Sparse:
         matrix = next(coming)
         return Sparse(dose_grid.size, matrix.starts, matrix.voxels, matrix.values)
 
-    cells[0] = nominal = next_matrix()
-    is_large = nominal.values.size * _BYTES_AN_ENTRY * len(filled) > MAX_VARIABLE_BYTES
-    for cell in filled[1:]:
-        cells[cell] = Deferred(next_matrix) if is_large else next_matrix()
+    cells["physicalDose"][0] = nominal = next_matrix()
+    places = [(name, cell) for name in cells for cell in filled]
+    is_large = nominal.values.size * _BYTES_AN_ENTRY * len(places) > MAX_VARIABLE_BYTES
+    for name, cell in places[1:]:
+        cells[name][cell] = Deferred(next_matrix) if is_large else next_matrix()
     offset = np.subtract(dose_grid.spacing_mm, ct_grid.spacing_mm)
     return {
         "RBE": None if rbe == 1 else rbe,
@@ -105,7 +114,8 @@ def dij_variable(
         "rayNum": np.c_[[number for rays in beams for number, spots in enumerate(rays, 1) for _ in spots]],
         "bixelNum": np.c_[np.concatenate([spots - spots[0] + 1 for rays in beams for spots in rays])],
         **{name: np.c_[values] for name, values in _mu_fields(calibration).items()},
-        "physicalDose": Cell((1, shifts, ranges) if ranges > 1 else (1, shifts), cells),
+        **{name: Cell((1, shifts, ranges) if ranges > 1 else (1, shifts), own) for name, own in cells.items()},
+        **{name: Cell((1, 1), [np.c_[values]]) for name, values in zip(("ax", "bx"), tissue or (), strict=False)},
     }
 
 

@@ -4,13 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmu_bridge.matrad.biology import read_asked
 from mmu_bridge.matrad.grids import version_2_origin_mm
 from mmu_bridge.matrad.matfile.node import Node
-from mmu_bridge.matrad.pln import read_fractions, read_rbe
+from mmu_bridge.matrad.pln import read_fractions, read_model, read_rbe
 from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.objective import Quantity
+from mmu_bridge.model.particle import Particle
+from mmu_bridge.model.rbe_models import MODEL_OF, RbeModel
 from mmu_bridge.model.spelling import spell
 
 # A setting of pln, the value that amounts to what we do (if any does), and what happens instead of another.
@@ -39,6 +43,9 @@ class Planning:
     spot_spacing_mm: float | None = None
     dose_resolution_mm: list[float] | None = None
     is_version_2: bool = False
+    rbe_model: RbeModel | None = None
+    quantity: str = "RBExDose"
+    """What is optimised under that model."""
 
     @property
     def aims(self) -> tuple[Aim, ...]:
@@ -48,10 +55,9 @@ class Planning:
         return aims_of(self.angles_deg, self.isocenters_mm)
 
 
-def read_planning(pln: Node, ct_grid: Grid) -> Planning:
+def read_planning(pln: Node, ct_grid: Grid, particle: Particle = Particle.PROTONS) -> Planning:
     is_version_2 = bool(pln.get("propOpt", "bioOptimization")) and not (pln.get("bioModel") or pln.get("bioParam"))
-    mode = pln.get("radiationMode")
-    if mode and mode.text() != "protons":
+    if _mode(pln) not in (particle, Particle.PROTONS):
         return Planning(read_fractions(pln), is_version_2=is_version_2)
 
     def steering(matrad_name: str, pyradplan_name: str) -> Node | None:
@@ -68,27 +74,59 @@ def read_planning(pln: Node, ct_grid: Grid) -> Planning:
         if is_version_2:
             centres = centres + version_2_origin_mm(ct_grid)
     resolution = pln.get("propDoseCalc", "doseGrid", "resolution") or pln.get("propDoseCalc", "dose_grid", "resolution")
-    # A dij takes its RBE from the model.
-    model = pln.get("bioModel")
+    rbe, model, quantity = _biology(pln, particle, is_version_2)
     return Planning(
         read_fractions(pln),
-        read_rbe(pln, model.get("RBE") if model and model.is_struct else None, is_version_2),
+        rbe,
         angles,
         centres,
         spacing.number() if spacing else None,
         [resolution[axis].number() for axis in "xyz"] if resolution else None,
         is_version_2,
+        model,
+        quantity,
     )
 
 
-def warn_of_what_is_not_followed(pln: Node) -> None:
+def _mode(pln: Node) -> str:
+    mode = pln.get("radiationMode")
+    return mode.text() if mode else Particle.PROTONS
+
+
+def _biology(pln: Node, particle: Particle, is_version_2: bool) -> tuple[float | None, RbeModel | None, str]:
+    """A constant RBE, or else a model and the quantity under it. An ion whose pln names no model has its usual one."""
+    if _mode(pln) != particle:
+        return None, None, Planning.quantity
+    (name, field, quantity), own, is_ion = read_model(pln), MODEL_OF[particle], particle is not Particle.PROTONS
+    is_physical = quantity is not None and quantity.text() == "physicalDose"
+    if is_physical and is_ion and name == own:
+        return None, own, "physicalDose"
+    is_unnamed = is_ion and field is None and name == "none"
+    # matRad 2 has such names as LEMIV_effect.
+    if not is_physical and (is_unnamed or name == own or name.startswith(f"{own}IV_")):
+        asked = read_asked(pln)
+        return None, own, str(asked.quantity) if asked and asked.quantity is not Quantity.DOSE else Planning.quantity
+    # A dij takes its RBE from the model.
+    return (
+        read_rbe(pln, field.get("RBE") if field and field.is_struct and pln.get("bioModel") else None, is_version_2),
+        None,
+        "",
+    )
+
+
+def warn_of_what_is_not_followed(pln: Node, particle: Particle = Particle.PROTONS) -> None:
     def instead_of(setting: Node, instead: str) -> None:
         assume(f"{setting.field} is not followed: {instead}.")
 
-    mode = pln.get("radiationMode")
-    if mode and mode.text() != "protons":
-        assume(f"{mode.field} is '{mode.text()}', so only the number of fractions is taken from pln.")
+    if (mode := _mode(pln)) not in (particle, Particle.PROTONS):
+        remedy = f" For its particle, give {spell('particle', mode)}." if mode in MODEL_OF else ""
+        assume(
+            f"pln.radiationMode is '{mode}', so only the number of fractions is taken from pln, and the dose is that "
+            f"of {particle.plural}.{remedy}"
+        )
         return
+    if mode != particle:
+        assume(f"pln is for protons, so its RBE is not used for these {particle.plural}.")
     machine, scenarios = pln.get("machine"), pln.get("multScen")
     if machine and not (machine.is_text and machine.text().lower() == "generic"):
         instead_of(machine, f"the beam is that of {spell('machine')}, or else a generic one")

@@ -103,8 +103,8 @@ def _remedy(model: str, quantity: str) -> str:
     changes = ["pln.bioModel = 'constRBE'"] if model != "constRBE" else []
     changes += ["pln.propOpt.quantityOpt = 'RBExDose'"] if quantity not in ("", "RBExDose") else []
     return (
-        f"`dose` computes only a constant RBE or physical dose; set {' and '.join(changes)}, "
-        "or else pln.propOpt.quantityOpt = 'physicalDose'"
+        "`dose` computes only physical dose, a constant RBE, MCN for protons, HEL for helium and LEM for carbon; "
+        f"set {' and '.join(changes)}, or else pln.propOpt.quantityOpt = 'physicalDose'"
     )
 
 

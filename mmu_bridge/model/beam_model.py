@@ -1,7 +1,8 @@
 """What a machine's beam is like: as depth doses in water (base data), or as it leaves the nozzle (emittance)."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Kernel:
     """The scatter as two: rows of the core's sigma, the halo's sigma and the halo's share."""
     in_air_mm: Floats
     """Rows of the distance past the isocentre, and of the spot's sigma in air there."""
+    let: Floats | None = None
+    """Averaged by dose, in keV/um."""
+    responses: Mapping[tuple[float, float], Floats] = field(default_factory=dict)
+    """By a tissue's photon alpha and beta: rows of this beam's."""
 
     @property
     def range_mm(self) -> float:

@@ -65,6 +65,11 @@ class Structure:
         return bool(self.prescribed_gy or self.goals)
 
     @property
+    def needs_let(self) -> bool:
+        goals: tuple[Objective | Constraint | RankedGoal, ...] = (*self.objectives, *self.constraints, *self.goals)
+        return not all(goal.quantity.is_dose for goal in goals)
+
+    @property
     def volume_cc(self) -> float:
         return self.voxels.size * self.grid.voxel_volume_cc
 

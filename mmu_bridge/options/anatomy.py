@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.scenarios import Uncertainty
-from mmu_bridge.options.choices import MaskFormat
+from mmu_bridge.options.choices import MaskFormat, Projectile
 from mmu_bridge.options.common import ChoosingDicom, Goals, OnMachine, Replacing
 from mmu_bridge.options.planning import Hurrying, Trying
 from mmu_bridge.options.spec import Group, Kind, PathLike, option
@@ -86,6 +86,10 @@ class Dosing(Erring, Calculating):
         "MM",
         within=(1, 50),
     )
+    particle: Projectile | None = option(
+        None, Kind.CHOICE, "Ions get matRad's variable RBE (the machine's particle, or protons).", choices=Projectile
+    )
+    let: bool = option(False, Kind.FLAG, "Also compute LET, as a goal on LET does.")
     range_shifter: str = option(
         "auto",
         Kind.TEXT,

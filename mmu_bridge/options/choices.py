@@ -27,6 +27,14 @@ class Effort(StrEnum):
     BEST = "best"
 
 
+class Projectile(StrEnum):
+    """The particles whose dose can be computed."""
+
+    PROTONS = "protons"
+    HELIUM = "helium"
+    CARBON = "carbon"
+
+
 class MaskFormat(StrEnum):
     NIFTI = "nifti"
     NRRD = "nrrd"

@@ -15,6 +15,7 @@ from mmu_bridge.pencil_beam.pairs import append_to_columns, find_pairs
 from mmu_bridge.pencil_beam.pyradplan import HongModel, Singles
 from mmu_bridge.pencil_beam.source import Source, shifter_variance_mm2
 from mmu_bridge.pencil_beam.view import BeamView, in_beam
+from mmu_bridge.pencil_beam.weightings import Weighting
 
 _PAIRS_AT_ONCE = 1 << 16
 """So that the arrays stay in the processor's cache."""
@@ -35,6 +36,7 @@ class SpotBlock:
     skin_mm: Floats
     """Where each enters the patient, past the isocentre."""
     shifter: Ints
+    weighting: Weighting | None = None
 
     def columns(self) -> Columns:
         counts, parts = np.zeros(self.energy_mev.size, np.int64), []
@@ -79,15 +81,19 @@ class SpotBlock:
             near, radius = _within_reach(layer, points, depth, aims)
             reached = points.take(near, axis=1)
             reached[4] = radius
-            model = HongModel(layer.kernel, depth[near] + layer.offset_mm)
+            in_water_mm = depth[near] + layer.offset_mm
+            model = HongModel(layer.kernel, in_water_mm)
             gaussians = _as_round(model, *layer.in_air_mm2(distance[near], depth[near].astype(np.float64)))
             at_skin = self.source.at_skin_mm2(layer.kernel, self.skin_mm[spots]).astype(np.float32)
             first, numbers = 0, view.voxels[near]
+            factors = self.weighting.at(self.source, energy, in_water_mm, numbers) if self.weighting else None
             while first < near.size:
                 first, count = find_pairs(first, reached, aims, voxel, spot, squares)
                 if count:
                     pairs = voxel[:count], squares[:, :count], at_skin.take(spot[:count])
                     dose = _dose(model, gaussians, *pairs, self.source.kept_share)
+                    if factors is not None:
+                        dose *= factors.take(voxel[:count])
                     yield spots, numbers, spot[:count], voxel[:count], dose
 
 

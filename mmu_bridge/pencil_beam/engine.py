@@ -1,7 +1,7 @@
 """The dose of any spots, as a matrix for each scenario or summed with their weights."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from mmu_bridge.pencil_beam.pairs import copy_columns
 from mmu_bridge.pencil_beam.source import Source
 from mmu_bridge.pencil_beam.tasks import Workers
 from mmu_bridge.pencil_beam.view import look_along
+from mmu_bridge.pencil_beam.weightings import Weighting
 
 Progress = Callable[[float], None] | None
 
@@ -37,13 +38,14 @@ class Calculation:
     workers: Workers
     progress: Progress = None
 
-    def matrices(self, scenarios: Sequence[Scenario]) -> Iterator[Influence]:
-        """One after another, so that they need not all be in memory."""
-        blocks, parts = self._blocks(scenarios), list[tuple[Ints, Columns]]()
+    def matrices(self, scenarios: Sequence[Scenario], weightings: Iterable[Weighting] = ()) -> Iterator[Influence]:
+        """Each scenario's dose, and then the same for each weighting. They need not all be in memory at once."""
+        plain, parts = self._blocks(scenarios), list[tuple[Ints, Columns]]()
+        blocks = [(spots, replace(block, weighting=one)) for one in (None, *weightings) for spots, block in plain]
         for done, columns in enumerate(self.workers.run(block.columns for _, block in blocks), 1):
             parts.append((blocks[done - 1][0], columns))
             self._report(done / len(blocks))
-            if len(parts) * len(scenarios) == len(blocks):
+            if len(parts) * len(scenarios) == len(plain):
                 yield _joined(parts, self.body.dose_grid.size)
 
     def beam_doses(self, weights: Floats) -> Iterator[tuple[int, Ints, Floats]]:

@@ -21,6 +21,7 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.beam_model import Kernel
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.grid import Grid
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.rays import beam_axes
 from mmu_bridge.model.spots import Beam
 
@@ -38,11 +39,11 @@ def require_engine() -> None:
         raise InputError(f"computing dose needs pyRadPlan; {_INSTALL}")
 
 
-def generic_base_data() -> Path:
+def generic_base_data(particle: Particle = Particle.PROTONS) -> Path:
     require_engine()
     spec = find_spec("pyRadPlan")
     assert spec is not None and spec.origin is not None
-    return Path(spec.origin).parent / "data" / "machines" / "protons_Generic.mat"
+    return Path(spec.origin).parent / "data" / "machines" / f"{particle}_Generic.mat"
 
 
 def _defer_package() -> None:

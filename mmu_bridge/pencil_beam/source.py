@@ -90,16 +90,10 @@ class Source:
 
     def kernel(self, energy_mev: float) -> Kernel:
         """The nearest entry of the base data, stretched to this energy's range, with this energy's spread."""
-        mean = float(self._mean_mev(energy_mev))
-        near = self.base.entries[int(np.abs(self._table[1] - mean).argmin())]
-        stretch = float(self.range_mm(energy_mev)) / near.range_mm
-        depths, dose = near.depths_mm * stretch, near.dose * (mean / near.mean_mev / stretch)
+        mean, (near, stretch) = float(self._mean_mev(energy_mev)), self._nearest(energy_mev)
+        depths, dose = self._brought_to(energy_mev, near.dose * (mean / near.mean_mev / stretch))
         # Base data are used as matRad does by default: with one Gaussian, if they have that.
         halo = near.halo if self.emittance or near.sigma_mm is None else None
-        if self.emittance:
-            range_mm = near.range_mm * stretch
-            own_mm = range_mm * float(_range_spread(np.array(near.mean_mev), np.array(near.spread_mev)))
-            depths, dose = _with_spread(depths, dose, range_mm, own_mm, float(self._range_spread_mm(energy_mev)))
 
         def along(curve: Floats) -> Floats:
             return np.asarray(np.interp(depths, near.depths_mm * stretch, curve))
@@ -113,7 +107,38 @@ class Source:
             dose=dose,
             sigma_mm=None if near.sigma_mm is None else stretch * along(near.sigma_mm),
             halo=None if halo is None else np.array([stretch * along(halo[0]), along(halo[1]), along(halo[2])]),
+            let=None,
+            responses={},
         )
+
+    def let(self, energy_mev: float, depths_mm: Floats) -> Floats:
+        near, stretch = self._nearest(energy_mev)
+        assert near.let is not None
+        if not self.emittance:
+            return np.asarray(np.interp(depths_mm, near.depths_mm * stretch, near.let))
+        depths, dose = self._brought_to(energy_mev, near.dose)
+        let_dose = np.interp(depths, *self._brought_to(energy_mev, near.dose * near.let))
+        return np.asarray(np.interp(depths_mm, depths, let_dose / dose))
+
+    def tabulated(self, energy_mev: float, tissue: tuple[float, float], depths_mm: Floats) -> list[Floats]:
+        """The base data's alpha, and the root of their beta."""
+        near, stretch = self._nearest(energy_mev)
+        alpha, beta = (np.interp(depths_mm, near.depths_mm * stretch, curve) for curve in near.responses[tissue])
+        return [alpha, np.sqrt(beta)]
+
+    def _nearest(self, energy_mev: float) -> tuple[Kernel, float]:
+        """An entry of the base data, and the factor that gives its depths this energy's range."""
+        near = self.base.entries[int(np.abs(self._table[1] - self._mean_mev(energy_mev)).argmin())]
+        return near, float(self.range_mm(energy_mev)) / near.range_mm
+
+    def _brought_to(self, energy_mev: float, curve: Floats) -> tuple[Floats, Floats]:
+        """Depths and values of a curve of the nearest entry, at this energy's range and spread."""
+        near, stretch = self._nearest(energy_mev)
+        depths, range_mm = near.depths_mm * stretch, near.range_mm * stretch
+        if not self.emittance:
+            return depths, curve
+        own_mm = range_mm * float(_range_spread(np.array(near.mean_mev), np.array(near.spread_mev)))
+        return _with_spread(depths, curve, range_mm, own_mm, float(self._range_spread_mm(energy_mev)))
 
     def at_skin_mm2(self, kernel: Kernel, skin_mm: Floats) -> Floats:
         """Base data give a spot's variance where it enters the patient, this far past the isocentre."""

@@ -11,7 +11,9 @@ from mmu_bridge.model.assumptions import assume
 from mmu_bridge.model.beam_model import Emittance
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.machine import SAME_ENERGY_MEV, Machine
+from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.scenarios import Uncertainty
+from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.spots import Beam, RangeShifter, SpotLayout
 from mmu_bridge.pencil_beam.medium import Medium, cropped
 from mmu_bridge.pencil_beam.paths import Paths
@@ -111,6 +113,11 @@ class Steering:
         index = choose_device(self.range_shifter, self.machine.range_shifters, shallowest, lowest_mm)
         if index is None:
             return None
+        if self.machine.particle is not Particle.PROTONS:
+            raise InputError(
+                f"a beam would have the range shifter '{self.machine.range_shifters[index].id}', whose scatter is "
+                f"known for protons only; give {spell('range_shifter', 'none')}"
+            )
         return place_shifter(self.machine, index, beam, medium, self.air_gap_mm, self.uncertainty.setup_mm)
 
     def _spacing_mm(self, beam: Beam, shifter: RangeShifter | None, energy_mev: float) -> float:

@@ -13,10 +13,11 @@ from mmu_bridge.dicom.read.parsing import is_dicom_path
 from mmu_bridge.dicom.read.series import bounds_mm
 from mmu_bridge.intake.anatomy import Anatomy, voxel_size
 from mmu_bridge.intake.dicom_case import read_anatomy
-from mmu_bridge.intake.machines import read_machine
 from mmu_bridge.intake.patient import medium_of, source_of
+from mmu_bridge.intake.radiobiology import extra_matrices, machine_for, rbe_model
 from mmu_bridge.intake.workspace_anatomy import read_workspace_anatomy
 from mmu_bridge.matrad import case_writer
+from mmu_bridge.matrad.biology import LET_MATRIX
 from mmu_bridge.matrad.ct import with_assumptions
 from mmu_bridge.matrad.dose_writer import default_dose_grid, dij_variable, scenario_model, stf_variable
 from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
@@ -24,8 +25,6 @@ from mmu_bridge.model.aim import Aim, aims_of
 from mmu_bridge.model.arrays import Bools, Floats
 from mmu_bridge.model.assumptions import recorded_assumptions
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.model.machine import Machine
-from mmu_bridge.model.particle import Particle
 from mmu_bridge.model.runs import mask_of
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.spots import Spots
@@ -56,15 +55,14 @@ def write_dose_case(source: Path, out: Path, importing: Importing, options: Dosi
 def _variables(
     source: Path, importing: Importing, options: Dosing, workers: Workers, progress: Progress
 ) -> dict[str, Any]:
-    machine = Machine("Generic") if options.machine is None else read_machine(options.machine, with_kernels=True)
-    uncertainty = options.uncertainty
+    machine, uncertainty = machine_for(options), options.uncertainty
     with recorded_assumptions() as assumed:
         if is_dicom_path(source):
             anatomy = read_anatomy(source, importing, for_dose=True)
         elif others := [name for name in importing.changed() if name != "objectives"]:
             raise InputError("this option applies only to a DICOM folder; drop it", option=others[0])
         else:
-            anatomy = read_workspace_anatomy(source, importing.objectives)
+            anatomy = read_workspace_anatomy(source, importing.objectives, machine.particle)
         anatomy = anatomy.with_curve(options.hu_table)
         planning, ct = anatomy.planning, anatomy.ct
         if planning.fractions is None:
@@ -79,20 +77,32 @@ def _variables(
             target = _target(anatomy)
             aims = _aims(anatomy, target, options)
             beam, medium = source_of(machine, anatomy), medium_of(anatomy, target, dose_grid)
+            model = rbe_model(anatomy, machine.particle)
+            further, tissue = extra_matrices(anatomy, medium.body, beam, model, with_let=options.let)
         shifter = str(options.range_shifter).strip()
         steering = Steering(beam, machine, uncertainty, options.spot_spacing, shifter, options.air_gap)
         with located(source):
             layout, spacings_mm = steering.place_spots(medium, aims, workers)
-    matrices = Calculation(beam, medium.body, layout, workers, progress).matrices(uncertainty.scenarios)
+    calculation = Calculation(beam, medium.body, layout, workers, progress)
+    matrices = calculation.matrices(uncertainty.scenarios, further.values())
     ones = np.ones(layout.beam.size)
-    spots = machine.calibrate(Spots(ones, ones, ones, layout, Particle.PROTONS))
-    rbe = planning.rbe or case_writer.PROTON_RBE
+    spots = machine.calibrate(Spots(ones, ones, ones, layout, machine.particle))
+    rbe = 1.0 if model else planning.rbe or case_writer.PROTON_RBE
     pln = case_writer.pln_variable(
-        aims, planning.fractions, rbe, spot_spacing_mm=min(spacings_mm), dose_resolution_mm=dose_grid.spacing_mm
+        aims,
+        planning.fractions,
+        rbe,
+        particle=machine.particle,
+        spot_spacing_mm=min(spacings_mm),
+        dose_resolution_mm=dose_grid.spacing_mm,
     )
+    if model:
+        pln |= {"bioModel": str(model), "propOpt": {"quantityOpt": planning.quantity}}
+    if LET_MATRIX in further:
+        pln["propDoseCalc"]["calcLET"] = 1
     if anatomy.outline:
         pln["propDoseCalc"]["ignoreOutsideDensities"] = 0
-    dij = dij_variable(matrices, uncertainty, layout, spots, ct.grid, dose_grid, rbe)
+    dij = dij_variable(matrices, uncertainty, layout, spots, ct.grid, dose_grid, rbe, list(further), tissue)
     if options.machine is not None:
         fingerprint = machine.beam_model.fingerprint if machine.beam_model else ""
         dij["mmuBridge"] = {"machine": machine.name, "beamModel": fingerprint}
