@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mmu_bridge.model.arc import WINDOW_DEG
 from mmu_bridge.model.arrays import Bools, Floats
 from mmu_bridge.model.delivery import Delivery
 from mmu_bridge.model.delivery_time import Clock
@@ -13,6 +14,8 @@ _NEGLIGIBLE = 0.003
 """Pricing ends when this share of the weight is left off the sequence."""
 _ELASTICITY = 0.3
 """A hundredth of the time is taken to be worth this many hundredths of the objective."""
+_TURNING_SHARE, _WHOLE_TURN_SHARE = 0.6, 0.85
+"""Of the time: for turning, if the whole turn would take over the second. Spots and switches up take the rest."""
 _EMPTY_SCORE = 1e-3
 """An angle at which all layers have faded still gets one where that is free."""
 _ON_SEQUENCE = 0.4
@@ -24,6 +27,8 @@ def along_arc(pricing: Pricing, delivery: Delivery, clock: Clock | None) -> Choi
     """Each stage finds the sequence that holds most of the plan, and prices the layers off it."""
     sequencer = _Sequencer(pricing, delivery, clock if delivery.max_time_s is not None else None)
     descent = pricing.layers.descent
+    if clock and delivery.max_time_s:
+        _narrow_to_reach(pricing, clock, delivery.max_time_s)
     kept = np.zeros(pricing.layers.count, np.bool_)
     for _ in range(MOST_STAGES):
         if not (totals := pricing.totals).any():
@@ -34,6 +39,26 @@ def along_arc(pricing: Pricing, delivery: Delivery, clock: Clock | None) -> Choi
         sequencer.favour(~kept & (totals > 0))
         pricing.stage(int(np.count_nonzero(totals)), np.where(kept, _ON_SEQUENCE, 1.0))
     return Choice(kept, descent.weights.copy())
+
+
+def _turns_s(clock: Clock) -> Floats:
+    """To each beam from the one before it."""
+    assert clock.track is not None
+    angles, _, is_rewound = clock.track.windows(np.arange(clock.track.angles_deg.size), 0.0)
+    turns_s = np.abs(np.diff(angles, prepend=angles[0])) / clock.timing.gantry_deg_per_s
+    return np.asarray(np.maximum(turns_s, clock.timing.beam_switch_s * is_rewound))
+
+
+def _narrow_to_reach(pricing: Pricing, clock: Clock, limit_s: float) -> None:
+    """Keep the heaviest angles that the gantry can pass in the time, lest the plan lean on some that it cannot."""
+    layers, reached_s = pricing.layers, np.cumsum(_turns_s(clock))
+    if reached_s[-1] <= _WHOLE_TURN_SHARE * limit_s:
+        return
+    held = np.r_[0, np.cumsum(np.bincount(layers.beam, pricing.totals, reached_s.size))]
+    ends = np.searchsorted(reached_s, reached_s + _TURNING_SHARE * limit_s, side="right")
+    first = int(np.argmax(held[ends] - held[:-1]))
+    layers.restrict(layers.descent.weights, (layers.beam >= first) & (layers.beam < ends[first]))
+    pricing.begin_anew()
 
 
 class _Sequencer:
@@ -62,30 +87,38 @@ class _Sequencer:
         return kept
 
     def _in_time(self, scores: Floats, clock: Clock) -> Bools:
-        """Under the lowest price on seconds that keeps the limit."""
+        """The best that keeps the limit, of those under several prices on seconds."""
         pricing, limit_s, timing = self._pricing, self._delivery.max_time_s, clock.timing
-        assert limit_s is not None and clock.track is not None
+        assert limit_s is not None
         minimums = Minimums(pricing.layers, clock, pricing.layers.descent.weights, self._move_s)
         minimums.choose(_ELASTICITY * pricing.cost / limit_s)
-        scans_s, turn_s = minimums.scans_s, np.r_[0, clock.track.steps_deg] / timing.gantry_deg_per_s
-        # What fits into the turn to the next angle is free.
+        scans_s, turn_s = minimums.scans_s, _turns_s(clock)
+        # What fits into a layer's window is free, and so is a switch within the turn to the next.
+        free_s = np.minimum(scans_s, WINDOW_DEG / timing.gantry_deg_per_s)
+        slowed_s = np.maximum(scans_s - free_s, 0.01 * scans_s)
         switches_s = (0.0, timing.down_s(self._energy), timing.up_s(self._energy))
-        seconds = [np.maximum(scans_s + switch_s - turn_s[self._beam], 0.01 * scans_s) for switch_s in switches_s]
+        seconds = [slowed_s + np.maximum(switch_s + free_s - turn_s[self._beam], 0) for switch_s in switches_s]
 
         def sequence(price: float) -> tuple[Bools, bool]:
+            """Its best stretch that keeps the limit, and whether that is all of it."""
             same, down, up = (price * own for own in seconds)
-            kept = self._sequence(scores, Costs(same, down, up, price * turn_s))
+            kept = np.flatnonzero(self._sequence(scores, Costs(same, down, up, price * turn_s)))
             # The layers on the sequence will take over all MU.
             own_s = scans_s[kept] * pricing.totals.sum() / max(pricing.totals[kept].sum(), 1e-30)
-            return kept, own_s.sum() + clock.pauses(np.flatnonzero(kept), own_s).total_s.sum() <= limit_s
+            waited_s, gained = np.cumsum(clock.pauses(kept, own_s).total_s), np.r_[0, np.cumsum(scores[kept])]
+            ends = np.searchsorted(waited_s, waited_s + max(limit_s - own_s.sum(), 0), side="right")
+            first = int(np.argmax(gained[ends] - gained[:-1]))
+            stretch = np.isin(np.arange(scores.size), kept[first : ends[first]])
+            return stretch, ends[0] == kept.size and own_s.sum() <= limit_s
 
         best, fits = sequence(0.0)
         if fits:
             return best
-        scale, low, high = float(scores[best].sum()) / limit_s, -7.0, 7.0
-        best = sequence(scale * np.exp(high))[0]
+        # Scores and seconds both grow with the angle, so a price alone would leave all of the turn or none.
+        tried, scale, low, high = [best], float(scores[best].sum()) / limit_s, -7.0, 7.0
         for _ in range(9):
             middle = (low + high) / 2
             kept, fits = sequence(scale * np.exp(middle))
-            best, low, high = (kept, low, middle) if fits else (best, middle, high)
-        return best
+            tried.append(kept)
+            low, high = (low, middle) if fits else (middle, high)
+        return max(tried, key=lambda kept: scores[kept].sum())

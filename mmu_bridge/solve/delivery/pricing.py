@@ -54,6 +54,11 @@ class Pricing:
     def cost(self) -> float:
         return max(self.layers.cost, _LEAST_OBJECTIVE * self.layers.empty_objective)
 
+    def begin_anew(self) -> None:
+        """After layers were closed: let the others take over before anything is priced."""
+        self._graduated.relax(3, _SWEEPS, 0, 0)
+        self.price, self.totals = _FIRST_PRICE * self.cost, self.layers.totals(self.layers.descent.weights)
+
     def heaviest(self, count: int) -> Bools:
         return np.asarray(self.rank >= self.layers.count - count)
 

@@ -42,7 +42,7 @@ SCHEDULES = {
         30, 30, softest=3e-4, momentum=0.98, noise=0.04, retries=18, spare_visits=5e7, sequel=_SLOW
     ),
     Effort.BEST: Schedule(
-        160, 50, softest=1e-4, momentum=0.99, noise=0.03, retries=100, spare_visits=1.5e9, spare_share=0.6
+        160, 50, softest=1e-4, momentum=0.99, noise=0.03, retries=100, spare_visits=1.5e9, sequel=_SLOW
     ),
 }
 _REHEAT = Schedule(stages=12, sweeps=25, softest=3e-3, momentum=0.95, noise=0.05)
@@ -106,7 +106,7 @@ class Graduated:
     def improve(self, schedule: Schedule) -> None:
         """Anneal again, slowly, where that pays. What constraints and goals cost cannot be told from the minimum's."""
         descent, problem = self._descent, self._descent.problem
-        is_large = descent.block_visits > schedule.spare_visits
+        is_large = descent.block_visits > SCHEDULES[Effort.NORMAL].spare_visits
         is_costly = descent.best_merit.cost > _COSTLY * self._least_cost
         if schedule.sequel and is_large and is_costly and not (problem.limits or problem.goals):
             self._anneal(schedule.sequel, 0.9)

@@ -204,3 +204,13 @@ def test_an_arc_stays_one_in_its_files(disc, tmp_path):
         assert each.schedule.timeline.total_s == pytest.approx(seconds(plan))
     assert "against the gantry angle" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
     assert not mmu_bridge.evaluate(disc, plan.weights, arc=True, max_up_switches=0).passes
+
+
+@pytest.mark.parametrize("first_deg", [0, 180])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_time_too_short_for_the_turn_or_its_split_gives_a_good_part_of_the_arc(first_deg, seed):
+    case = on_machine(disc_case(range(first_deg, first_deg + 360, 10)), read_machine("arc-like"), "arc-like")
+    for limit_s, least_gy in ((25, 45), (55, 55)):
+        plan = mmu_bridge.optimize(case, arc=True, effort="fast", max_time=limit_s, seed=seed)
+        assert plan.passes and 0.8 * limit_s < seconds(plan) <= limit_s
+        assert mmu_bridge.summarize(plan)["structures"][0]["d95_gy"] > least_gy
