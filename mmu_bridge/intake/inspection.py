@@ -83,7 +83,7 @@ def _describe_pln(pln: Node, ct_grid: Grid) -> Iterator[str]:
     except InputError as error:
         yield f"Cannot be optimised: {error}"
         return
-    yield f"Fractions: {planning.fractions or 'not given'}; RBE: {planning.rbe or 'not given'}"
+    yield f"Fractions: {planning.fractions or 'not given'}; RBE: {planning.rbe or planning.rbe_model or 'not given'}"
     yield from describe_aims(planning.aims)
 
 
