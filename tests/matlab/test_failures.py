@@ -33,7 +33,11 @@ CALLS = [
     (OPTIMIZE("'objectives', '100%s\\n --force.toml'"), "badInput", "100%s\\n --force.toml"),
     (OPTIMIZE("'machine', 'varian-like'"), "badInput", "give the option 'stf'"),
     ("mmu_optimize(dij, cst, pln)", "badInput", "give 'minWeight', 'minMU' or 'machine', or a minimum of 0"),
-    ("mmu_optimize(dij, cst, setfield(pln, 'radiationMode', 'carbon'))", "badInput", "^pln.radiationMode is 'carbon'"),
+    (
+        "mmu_optimize(dij, cst, setfield(pln, 'radiationMode', 'photons'))",
+        "badInput",
+        "^pln.radiationMode is 'photons'",
+    ),
     ("mmu_optimize(dij, cst, setfield(pln, 'propOpt', 'scen4D', 1:2))", "badInput", "4D"),
     ("mmu_optimize(setfield(dij, 'sqrtBetaDose', 0), cst, pln)", "badInput", "pyRadPlan"),
     ("mmu_optimize(setfield(dij, 'physicalDose', {'x'}), cst, pln)", "badInput", "should be a sparse matrix"),

@@ -108,7 +108,9 @@ class Graduated:
         descent, problem = self._descent, self._descent.problem
         is_large = descent.block_visits > SCHEDULES[Effort.NORMAL].spare_visits
         is_costly = descent.best_merit.cost > _COSTLY * self._least_cost
-        if schedule.sequel and is_large and is_costly and not (problem.limits or problem.goals):
+        # A fit to a dose that the spots can give exactly has no cost but the minimum's.
+        is_fit = any(o.voxel_doses_gy is not None for s in problem.case.structures for o in s.objectives)
+        if schedule.sequel and is_large and is_costly and not (problem.limits or problem.goals or is_fit):
             self._anneal(schedule.sequel, 0.9)
             self.settle()
 
