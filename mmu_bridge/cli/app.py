@@ -77,6 +77,7 @@ def main() -> None:
     # Going through the libraries' objects again and again, and at the exit, takes most of a second.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores that ours need
     use_spelling(FlagSpelling())
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page cannot show every structure name

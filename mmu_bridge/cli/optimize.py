@@ -5,6 +5,9 @@ from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.status import end_with
 from mmu_bridge.options.planning import Exporting, Limiting, Reading, Solving
 
+_BUILDING_S = 0.8
+"""A solve keeps all cores busy at first."""
+
 
 def optimize(
     files: CaseFiles, out: Out, limiting: Limiting, solving: Solving, reading: Reading, exporting: Exporting
@@ -22,7 +25,7 @@ def optimize(
     folder.prepare(case)
     with (
         shown_progress("Optimising") as progress,
-        preloading.meanwhile(preloading.load_report, when=is_large and exporting.report),
+        preloading.meanwhile(preloading.load_report, when=is_large and exporting.report, after_s=_BUILDING_S),
     ):
         plan = optimized_plan(case, limiting, solving, progress)
     print_written(plan, folder.write(plan))

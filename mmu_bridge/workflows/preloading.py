@@ -21,13 +21,16 @@ def is_large(files: Sequence[PathLike]) -> bool:
 
 
 @contextmanager
-def meanwhile(*loaders: Callable[[], object], when: bool) -> Iterator[None]:
+def meanwhile(*loaders: Callable[[], object], when: bool, after_s: float = 0.0) -> Iterator[None]:
     """The loaders have ended when the block has. Their faults show later, where the libraries are needed."""
     if not (when and loaders):
         yield
         return
 
+    has_ended = threading.Event()
+
     def load() -> None:
+        has_ended.wait(after_s)
         for loader in loaders:
             with suppress(Exception):
                 loader()
@@ -38,6 +41,7 @@ def meanwhile(*loaders: Callable[[], object], when: bool) -> Iterator[None]:
     try:
         yield
     finally:
+        has_ended.set()
         sys.setswitchinterval(usual_s)
         thread.join()
 

@@ -29,7 +29,9 @@ from mmu_bridge.matrad.matfile.values import (
 )
 
 HEADER_BYTES, _OBJECTS_POINTER = 128, 116
-_BLOCK, _BLOCKS_AHEAD = 1 << 21, 4
+_BLOCK, _BLOCKS_AHEAD = 1 << 23, 4
+"""After each, the inflating thread must wait for Python's lock."""
+_FIRST_BLOCK = 1 << 13
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMBER_TYPES |= {16: "u1", 17: "u2", 18: "u4"}
@@ -39,8 +41,10 @@ _MOST_OVERSTATED = 1 << 16
 
 
 def _plain_blocks(file: BinaryIO, stored_bytes: int, size: int = _BLOCK) -> Generator[bytes, None, None]:
-    while block := file.read(min(stored_bytes, size)):
-        stored_bytes -= len(block)
+    """The first is small, as it may only be read for a variable's name."""
+    step = _FIRST_BLOCK
+    while block := file.read(min(stored_bytes, step)):
+        stored_bytes, step = stored_bytes - len(block), size
         yield block
 
 
@@ -60,6 +64,8 @@ def _inflated_blocks(file: BinaryIO, stored_bytes: int) -> Generator[bytes, None
 
 def _read_ahead(blocks: Iterator[bytes]) -> Generator[bytes, None, None]:
     """The same blocks, each fetched on another core while the one before is in use."""
+    if first := next(blocks, b""):
+        yield first
     with ThreadPoolExecutor(1) as thread:
         coming = deque(thread.submit(next, blocks, b"") for _ in range(_BLOCKS_AHEAD))
         while block := coming.popleft().result():
@@ -220,7 +226,7 @@ class _Parser:
         if is_packed_in_tag:
             return np.frombuffer(tag[4 : 4 + size], dtype)
         padded = min(size + -size % 8, room)
-        if size < _BLOCK:
+        if size < _BLOCK // 4:
             return np.frombuffer(stream.read(padded), dtype, size // dtype.itemsize)
         raw = np.empty(padded, np.uint8)
         stream.advance(padded, raw)
@@ -256,7 +262,7 @@ def read_variables(
         is_size_sure = compressed or _is_boundary(file, order, start + 8 + size, file_size)
         file.seek(start + 8 * compressed)
         blocks = _inflated_blocks(file, size) if compressed else _plain_blocks(file, size + 8)
-        with closing(_read_ahead(blocks) if size > 8 * _BLOCK else blocks) as source:
+        with closing(_read_ahead(blocks) if size > 2 * _BLOCK else blocks) as source:
             stream = _Stream(source)
             parser = _Parser(stream, order, skipped_fields, budget)
             end = parser.matrix_end(size * MAX_COMPRESSION if compressed else size + 8)
