@@ -83,7 +83,7 @@ def today(folder: Path) -> None:
 
 def sizes(folder: Path) -> None:
     print_heading("Sizes", "Case", "Spots", "Matrix, MB", "Seconds", "s per GB", "Peak, MB", "Peak / matrix")
-    for name in present(folder, "cshape", "head", "impt", "arc", "arc+impt", "arc+arc_between"):
+    for name in present(folder, "cshape", "head", "impt", "arc", "arc+impt"):
         run = measure(folder, name, repeats=1 if "+" in name else REPEATS)
         matrix, peak = run["matrix_mb"], run["peak_mb"]
         print_row(name, run["spots"], matrix, run["seconds"], 1e3 * run["seconds"] / matrix, peak, peak / matrix)
