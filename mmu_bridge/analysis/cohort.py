@@ -6,6 +6,7 @@ from mmu_bridge.analysis.scorecard import goal_cells
 from mmu_bridge.analysis.sweep_table import RUN_COLUMNS, Row, describe_run
 
 _RUNS_IN_A_TABLE = 6
+_GOAL_COLUMNS = ("rank", "structure", "goal", "quantity", "robustness", "achieved", "unit")
 
 
 def goal_rows(rows: Sequence[Row]) -> list[Row]:
@@ -14,9 +15,9 @@ def goal_rows(rows: Sequence[Row]) -> list[Row]:
     for row, run in _runs_with("scorecard", rows):
         card = row["scorecard"]
         for goal in _goals(row):
-            figures = {name: goal[name] for name in ("rank", "structure", "goal", "robustness", "achieved", "unit")}
+            figures = {name: goal[name] for name in _GOAL_COLUMNS}
             found.append(run | figures | {"result": "met" if goal["met"] else "missed"})
-        blank = dict.fromkeys(("rank", "structure", "goal", "robustness", "achieved", "unit"))
+        blank = dict.fromkeys(_GOAL_COLUMNS)
         found += [run | blank | {"structure": name, "result": "skipped"} for name in card["skipped"]]
     return found
 

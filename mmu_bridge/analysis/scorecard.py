@@ -42,7 +42,7 @@ def _entry(plan: Plan, result: GoalResult) -> dict[str, Any]:
         "goal": goal.ranked.text,
         "robustness": str(goal.ranked.robustness),
         "quantity": str(goal.ranked.quantity),
-        "unit": result.unit,
+        "unit": UNITS.get(goal.ranked.quantity, "Gy") if result.unit == "Gy" else result.unit,
         "limit": result.limit,
         "achieved": result.achieved,
         "met": result.met,
@@ -78,7 +78,7 @@ def _obstacle(plan: Plan, result: GoalResult) -> str:
     else:
         places = {other.goal.name: other.goal.voxels for other in rivals if other.goal.dose_gy < goal.dose_gy}
     shares = {name: np.isin(goal.voxels, voxels).mean() for name, voxels in places.items() if name != goal.name}
-    reasons = []
+    reasons = ["the plan was normalised after the goals were weighed"] if plan.settings.get("normalize") else []
     if overlaps := [f"{_percent(share)} in {name}" for name, share in shares.items() if share >= _NOTICEABLE_SHARE]:
         reasons.append(f"it lies {', '.join(overlaps)}")
     if goal.side < 0:

@@ -54,6 +54,7 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "quantity": str(case.biology.optimised),
         "ct_phases": len(case.phases),
         "let": let_figures(plan),
+        "dirty_let_kev_um": case.biology.dirty_kev_um if case.biology.let else None,
         "scenarios": len(case.scenarios),
         "calibrated": machine is not None,
         "machine": machine.name if machine else None,

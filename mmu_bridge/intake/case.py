@@ -115,7 +115,9 @@ def _read(paths: Sequence[Path], options: Reading) -> Case:
         workspace.dij.node.refuse(
             f"has no mLETDose; compute it with pln.propDoseCalc.calcLET = 1, or by `dose` with {spell('let', True)}"
         )
-    dirty_kev_um = settings.dirty_let_kev_um if settings else Biology.dirty_kev_um
+    stored = (structure.dirty_kev_um for structure in case.structures if structure.dirty_kev_um is not None)
+    is_given = settings is not None and "dirty_let_kev_um" in settings.model_fields_set
+    dirty_kev_um = settings.dirty_let_kev_um if settings and is_given else next(stored, Biology.dirty_kev_um)
     return with_biology(case, workspace, is_constant=is_constant, dirty_kev_um=dirty_kev_um, has_cst=not options.dicom)
 
 

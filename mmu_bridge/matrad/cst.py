@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmu_bridge.matrad.cst_objectives import Goals, read_goals
-from mmu_bridge.matrad.cst_protocol import read_protocol
+from mmu_bridge.matrad.cst_protocol import read_dirty_let, read_protocol
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.model.errors import located
 from mmu_bridge.model.grid import Grid
@@ -55,6 +55,7 @@ def read_structures(
                     goals,
                     _read_tissue(properties),
                     tuple(later),
+                    read_dirty_let(properties),
                 )
             )
     return tuple(structures)

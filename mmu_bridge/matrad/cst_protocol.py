@@ -21,7 +21,15 @@ def protocol_field(structure: Structure, fractions: int) -> dict[str, Any] | Non
         "prescription": float(f"{structure.prescribed_gy * fractions:.14g}"),
         "goals": Cell((1, len(goals)), goals),
     }
-    return stored if structure.is_in_protocol else None
+    threshold = {} if structure.dirty_kev_um is None else {"dirtyLET": structure.dirty_kev_um}
+    return (stored if structure.is_in_protocol else {}) | threshold or None
+
+
+def read_dirty_let(properties: Node) -> float | None:
+    field = properties.get("mmuBridge", "dirtyLET")
+    if field and not 0 <= field.number() < math.inf:
+        field.refuse("should be an LET in keV/um, of 0 or more")
+    return field.number() if field else None
 
 
 def read_protocol(properties: Node, fractions: int) -> tuple[float, tuple[RankedGoal, ...]]:

@@ -103,7 +103,7 @@ def _over(above: float | Floats, below: Floats) -> Floats:
 def formula(quantity: Quantity, doses: Matrices, rbe: float, biology: Biology) -> Formula:
     if not quantity.is_dose:
         if not biology.let:
-            raise InputError(f"{quantity} needs dij.mLETDose; compute the dij with LET (pln.propDoseCalc.calcLET = 1)")
+            raise InputError(f"a goal is about {quantity}, but this dose has no LET; leave such goals out here")
         return Formula((biology.let if quantity is Quantity.LET_DOSE else biology.dirty(doses),))
     if quantity is Quantity.DOSE and not biology.alpha:
         return Formula((doses,), rbe)

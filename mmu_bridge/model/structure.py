@@ -44,6 +44,8 @@ class Structure:
     """The photon alpha and beta."""
     later_voxels: tuple[Ints, ...] = field(default=(), repr=False)
     """In the case's later CT phases; without them it stays where it is."""
+    dirty_kev_um: float | None = None
+    """The LET over which dose is dirty, if it has a goal on that. It is one for all structures of a case."""
 
     def __post_init__(self) -> None:
         voxels = freeze(self, "voxels", np.int64)

@@ -115,7 +115,8 @@ def guard_note(plan: Plan) -> str:
         return ""
     hottest = int(held[plan.dose[held].argmax()])
     name = structure_at(case, hottest)
+    level = "which normalising has brought to" if plan.settings.get("normalize") else "at about"
     return (
-        f"The guard held {describe_volume(case, held.size)} at about {plan.dose[hottest] * case.fractions:.3g} "
+        f"The guard held {describe_volume(case, held.size)} {level} {plan.dose[hottest] * case.fractions:.3g} "
         f"{case.dose_unit}{f', the hottest in {name}' if name else ''}, where the goals alone would give more."
     )

@@ -9,7 +9,7 @@ from mmu_bridge.model.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.goals import Goal, RankedGoal, parse_goal
 from mmu_bridge.model.grid import Grid
-from mmu_bridge.model.objective import Objective, ObjectiveKind, Side
+from mmu_bridge.model.objective import Objective, ObjectiveKind, Quantity, Side
 from mmu_bridge.model.structure import Structure, StructureKind, resolve_overlap
 from mmu_bridge.settings.objectives_file import ConstraintEntry, ObjectiveEntry, ObjectivesFile
 from mmu_bridge.settings.structure_names import Roster
@@ -26,9 +26,22 @@ def apply_objectives(
 
 def apply_to(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:
     structures = _with_goals(roster, file, fractions, grid) if file.replaces_objectives else tuple(roster.structures)
+    if file.replaces_objectives:
+        structures = tuple(
+            replace(s, dirty_kev_um=file.dirty_let_kev_um if _has_dirty_goal(s) else None) for s in structures
+        )
     if roster.missing:
         assume(f"The patient has no {', '.join(roster.missing)}, so what the objectives file asks there is skipped.")
     return structures
+
+
+def _has_dirty_goal(structure: Structure) -> bool:
+    goals: tuple[Objective | Constraint | RankedGoal, ...] = (
+        *structure.objectives,
+        *structure.constraints,
+        *structure.goals,
+    )
+    return any(goal.quantity is Quantity.DIRTY_DOSE for goal in goals)
 
 
 def _with_goals(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:

@@ -1,5 +1,6 @@
 """The dose of a clinic's own plan, and how it compares with their planning system's."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from mmu_bridge.workflows.cluster import dose_workers
 
 FORMAT_VERSION = 1
 _AGREEMENT_PERCENT, _AGREEMENT_SHARE = 95.0, 0.03
+log = logging.getLogger(__name__)
+
 _NAMES = ("summary.json", "report.html", "beam_doses", "dose.dcm")
 
 
@@ -46,6 +49,8 @@ def recompute_plan(
     scene = Scene(plan.body.dose_grid, plan.structures, plan.anatomy.ct, "Gy" if plan.rbe == 1 else "Gy(RBE)")
     with recorded_assumptions() as assumed:
         comparisons = _comparisons(plan, scene, total, doses)
+    if any(structure.goals or structure.constraints for structure in plan.structures):
+        log.warning("The objectives file's goals and constraints are not judged here; `replan` judges them.")
     summary = _summary(plan, scene, total, comparisons, [*plan.assumptions, *assumed])
     with staged_folder(out, _NAMES, force=options.force) as scratch:
         write_json(summary, scratch / "summary.json")

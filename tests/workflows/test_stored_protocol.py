@@ -44,3 +44,16 @@ def test_a_derived_target_gets_spots_and_its_goal_is_met(tmp_path, is_converted_
     assert plan.passes
     assert mmu_bridge.evaluate(given, plan.weights).objective == pytest.approx(plan.objective)
     assert "no Lens" in " ".join(stored.assumptions)
+
+
+@pytest.mark.usefixtures("pyradplan")
+@pytest.mark.parametrize("kind", ["goal", "constraint"])
+def test_the_threshold_of_dirty_dose_stays_with_its_goal(phantom_file, tmp_path, kind):
+    text = 'dirty_let_kev_um = 0.5\n[prescription]\nPTV = 60\n[[{}]]\nstructure = "Cord"\ngoal = "Dmean <= 1 Gy"\n'
+    goals = write(tmp_path / "goals.toml", text.format(kind) + 'quantity = "dirtyDose"\n')
+    coarse = {"spot_spacing": 15, "dose_resolution": 6, "let": True}
+    path = mmu_bridge.compute_dose(phantom_file, tmp_path / "case.mat", objectives=goals, **coarse)
+    case = mmu_bridge.read_case(path)
+    assert mmu_bridge.summarize(mmu_bridge.evaluate(case, np.ones(case.spots.count)))["dirty_let_kev_um"] == 0.5
+    other = write(tmp_path / "other.toml", "dirty_let_kev_um = 3\n")
+    assert mmu_bridge.read_case(path, objectives=other).biology.dirty_kev_um == 3

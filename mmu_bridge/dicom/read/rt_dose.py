@@ -61,6 +61,8 @@ def _read(dose: Dataset, plan_uid: str, frame_uid: str, fractions: int) -> Store
     grid, cube = _in_patient(dose)
     if not (0 < scale < np.inf and cube.max() > 0):
         raise InputError("it holds no dose")
+    if "variable RBE" in text(dose, "DoseComment"):
+        raise InputError("it has a variable RBE, and the dose here a constant one; export it as physical dose")
     stated = re.search(r"constant RBE (\d+(?:\.\d+)?)$", text(dose, "DoseComment"))
     beam = int(number(beams[0], "ReferencedBeamNumber")) if is_beam else None
     return StoredDose(grid, cube * scale, beam, kind == "PHYSICAL", float(stated[1]) if stated else None)

@@ -79,3 +79,14 @@ def test_a_template_must_have_the_particle(phantom, counted, tmp_path):
     plan = mmu_bridge.evaluate(phantom, np.full(phantom.spots.count, 30.0))
     with pytest.raises(mmu_bridge.InputError, match="ION with carbon, not PROTON"):
         mmu_bridge.write_results(plan, tmp_path / "out", template=counted / "plan.dcm")
+
+
+@pytest.mark.usefixtures("pyradplan")
+def test_a_variable_rbe_is_not_compared_with_a_constant_one(shared, tmp_path):
+    machine = write(tmp_path / "room.toml", MACHINE)
+    case = mmu_bridge.read_case(shared / "matrad" / "mcnamara.mat", machine=machine)
+    plan = mmu_bridge.evaluate(case, np.full(case.spots.count, 30.0))
+    mmu_bridge.write_results(plan, tmp_path / "plan", with_ct=True, report=False)
+    summary = mmu_bridge.recompute(tmp_path / "plan", tmp_path / "check", machine=machine, report=False)
+    assert summary["agrees"] is None
+    assert "variable RBE" in " ".join(summary["cautions"])
