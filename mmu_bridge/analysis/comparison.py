@@ -63,9 +63,7 @@ class Comparison:
 
     @cached_property
     def centre_mm(self) -> Floats:
-        """The voxel of high dose that is nearest to the middle of them all."""
-        points = self.scene.dose_grid.positions_mm(self.high_voxels)
-        return np.asarray(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()])
+        return self.scene.dose_grid.middle_mm(self.high_voxels)
 
     def figures(self) -> dict[str, Any]:
         judged = [gamma[np.isfinite(gamma)] for gamma in self.gammas]

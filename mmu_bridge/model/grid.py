@@ -80,6 +80,11 @@ class Grid:
         """The (x, y, z) centre of each voxel number, shape (n, 3)."""
         return np.column_stack([axis[index] for axis, index in zip(self.axes_mm, self.indices(voxels), strict=True)])
 
+    def middle_mm(self, voxels: NDArray[np.integer[Any]]) -> Floats:
+        """The centre of the one among these voxels that is nearest to the middle of them all."""
+        points = self.positions_mm(voxels)
+        return np.asarray(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()])
+
     def sample_nearest(self, cube: NDArray[Any], target: "Grid") -> NDArray[Any]:
         """`cube` at the target's voxel centres. Ties go to the higher index; outside this grid it is 0."""
         for dimension, source, points in self._axis_pairs(target):

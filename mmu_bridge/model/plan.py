@@ -64,7 +64,14 @@ class Plan:
         count = scenarios_needed(self.case)
         if quantity.is_dose:
             return self.scenario_doses if count > 1 else [self.dose]
-        return [self.case.formula(quantity).of(self.weights, scenario) for scenario in range(count)]
+        if quantity not in self._let_values:
+            formula = self.case.formula(quantity)
+            self._let_values[quantity] = [formula.of(self.weights, scenario) for scenario in range(count)]
+        return self._let_values[quantity]
+
+    @cached_property
+    def _let_values(self) -> dict[Quantity, list[Floats]]:
+        return {}
 
     @cached_property
     def evaluation(self) -> Evaluation:

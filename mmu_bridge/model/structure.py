@@ -11,7 +11,7 @@ from mmu_bridge.model.constraint import Constraint
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals import RankedGoal
 from mmu_bridge.model.grid import Grid
-from mmu_bridge.model.objective import Objective
+from mmu_bridge.model.objective import Objective, Quantity
 
 
 class StructureKind(StrEnum):
@@ -67,9 +67,14 @@ class Structure:
         return bool(self.prescribed_gy or self.goals)
 
     @property
-    def needs_let(self) -> bool:
+    def quantities(self) -> set[Quantity]:
+        """Those that anything is asked of."""
         goals: tuple[Objective | Constraint | RankedGoal, ...] = (*self.objectives, *self.constraints, *self.goals)
-        return not all(goal.quantity.is_dose for goal in goals)
+        return {goal.quantity for goal in goals}
+
+    @property
+    def needs_let(self) -> bool:
+        return not all(quantity.is_dose for quantity in self.quantities)
 
     @property
     def volume_cc(self) -> float:

@@ -1,12 +1,13 @@
 """Running independent tasks, with results in their order and few of them waiting."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from mmu_bridge.model.cores import core_count
 
 Result = TypeVar("Result")
 
@@ -36,7 +37,6 @@ class Workers:
 @contextmanager
 def local_workers(count: int | None = None) -> Iterator[Workers]:
     """Threads share one import and the patient, and need no guard in the caller's script. The tasks free the GIL."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = count or min(cores, _MOST_THREADS)
+    count = count or min(core_count(), _MOST_THREADS)
     with ThreadPoolExecutor(count, thread_name_prefix="mmu-bridge-dose") as pool:
         yield Workers(pool.submit, count)

@@ -25,23 +25,15 @@ def apply_objectives(
 
 
 def apply_to(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:
-    structures = _with_goals(roster, file, fractions, grid) if file.replaces_objectives else tuple(roster.structures)
+    structures = tuple(roster.structures)
     if file.replaces_objectives:
         structures = tuple(
-            replace(s, dirty_kev_um=file.dirty_let_kev_um if _has_dirty_goal(s) else None) for s in structures
+            replace(s, dirty_kev_um=file.dirty_let_kev_um if Quantity.DIRTY_DOSE in s.quantities else None)
+            for s in _with_goals(roster, file, fractions, grid)
         )
     if roster.missing:
         assume(f"The patient has no {', '.join(roster.missing)}, so what the objectives file asks there is skipped.")
     return structures
-
-
-def _has_dirty_goal(structure: Structure) -> bool:
-    goals: tuple[Objective | Constraint | RankedGoal, ...] = (
-        *structure.objectives,
-        *structure.constraints,
-        *structure.goals,
-    )
-    return any(goal.quantity is Quantity.DIRTY_DOSE for goal in goals)
 
 
 def _with_goals(roster: Roster, file: ObjectivesFile, fractions: int, grid: Grid) -> tuple[Structure, ...]:

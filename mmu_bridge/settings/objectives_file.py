@@ -10,6 +10,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from mmu_bridge.model.constraint import ConstraintKind
 from mmu_bridge.model.goals import parse_goal
 from mmu_bridge.model.objective import OWN_QUANTITIES, ObjectiveKind, Quantity, Robustness
+from mmu_bridge.model.quantities import Biology
+from mmu_bridge.model.stopping import HIGHEST_STOPPING_POWER
 from mmu_bridge.model.structure import StructureKind
 from mmu_bridge.settings.text import Section, read_toml, require_format_version
 
@@ -116,7 +118,7 @@ class StructureEntry(Section):
     minus: Names = Field(default_factory=list)
     type: Annotated[StructureKind | None, _one_of(StructureKind)] = None
     priority: float | None = Field(None, allow_inf_nan=False)
-    stopping_power: float | None = Field(None, ge=0, le=25)
+    stopping_power: float | None = Field(None, ge=0, le=HIGHEST_STOPPING_POWER)
     """Relative to water; it overrides the CT when the dose is computed."""
 
     @model_validator(mode="after")
@@ -132,7 +134,7 @@ class ObjectivesFile(Section):
     rbe: float | None = Field(None, gt=0, allow_inf_nan=False)
     scenario_probabilities: list[float] | None = None
     structures: dict[str, StructureEntry] = Field(default_factory=dict)
-    dirty_let_kev_um: float = Field(2.0, ge=0, allow_inf_nan=False)
+    dirty_let_kev_um: float = Field(Biology.dirty_kev_um, ge=0, allow_inf_nan=False)
     skip_missing: bool = False
     prescription: dict[str, CourseDose] = Field(default_factory=dict)
     goal: list[GoalEntry] = Field(default_factory=list)

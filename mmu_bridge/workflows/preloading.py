@@ -23,7 +23,7 @@ def is_large(files: Sequence[PathLike]) -> bool:
 @contextmanager
 def meanwhile(*loaders: Callable[[], object], when: bool, after_s: float = 0.0) -> Iterator[None]:
     """The loaders have ended when the block has. Their faults show later, where the libraries are needed."""
-    if not (when and loaders):
+    if not when:
         yield
         return
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.ndimage import map_coordinates
@@ -13,7 +12,7 @@ from mmu_bridge.analysis.comparison import CRITERIA, Comparison, Scene
 from mmu_bridge.analysis.dvh import volume_curve
 from mmu_bridge.analysis.gamma import HIGHEST_GAMMA, LOWEST_SHARE
 from mmu_bridge.analysis.plots import style
-from mmu_bridge.analysis.plots.dose_planes import VIEWS, View, draw_ct, draw_line, label_view
+from mmu_bridge.analysis.plots.dose_planes import VIEWS, draw_ct, draw_line, frame_view, label_view
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.rays import beam_axes
 from mmu_bridge.model.structure import StructureKind
@@ -50,7 +49,7 @@ def plot_maps(scene: Scene, dose: Floats, comparison: Comparison | None = None) 
             mesh = axes.pcolormesh(*plane, cmap=colors, vmin=low, vmax=high, alpha=1 if row else 0.7)
             for cuts in outlines:
                 draw_line(axes, *cuts[column], 0.5, edgecolor="black", linewidth=0.7)
-            _frame(axes, view, box)
+            frame_view(axes, view, box, (_PANEL_IN, _ROW_IN))
             if not row:
                 label_view(axes, view, shown.centre_mm)
         bar = figure.colorbar(
@@ -59,13 +58,6 @@ def plot_maps(scene: Scene, dose: Floats, comparison: Comparison | None = None) 
         bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
         bar.set_label(label, fontsize=style.FONT_SIZE, color=style.INK)
     return figure
-
-
-def _frame(axes: Axes, view: View, box: Floats) -> None:
-    across, up = box[view.across], box[view.up]
-    reach = np.array([-0.5, 0.5]) * max(np.ptp(across) / _PANEL_IN, np.ptp(up) / _ROW_IN)
-    axes.set(xlim=across.mean() + reach * _PANEL_IN, ylim=up.mean() + (-1 if view.up == 1 else 1) * reach * _ROW_IN)
-    axes.set(xticks=[], yticks=[], facecolor="black")
 
 
 def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) -> Figure:

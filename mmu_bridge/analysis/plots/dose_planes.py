@@ -66,7 +66,8 @@ def plot_dose(plan: Plan) -> Figure:
     for view, box, (x, y, width, height) in zip(VIEWS, (whole_box, close_box, close_box), places, strict=True):
         axes = style.add_axes(figure, x, base + y, width, height)
         _draw_dose(axes, view, plan, centre, reference, wash)
-        frame_view(axes, view, centre, box, (width, height))
+        frame_view(axes, view, box, (width, height))
+        label_view(axes, view, centre)
         panels.append(axes)
     for index, color in colors.items():
         structure = case.structures[index]
@@ -99,8 +100,7 @@ def centre_mm(plan: Plan) -> Floats:
     if hot.size:
         return np.asarray(case.dose_grid.positions_mm(hot[[plan.dose[hot].argmax()]])[0])
     voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, dtype=np.int64)
-    points = case.dose_grid.positions_mm(voxels if voxels.size else np.array([plan.dose.argmax()]))
-    return np.asarray(points[np.square(points - points.mean(axis=0)).sum(axis=1).argmin()])
+    return case.dose_grid.middle_mm(voxels if voxels.size else np.array([plan.dose.argmax()]))
 
 
 def box_mm(plan: Plan, share: float) -> Floats:
@@ -155,14 +155,13 @@ def _edge(width: float) -> list[AbstractPathEffect]:
     return [withStroke(linewidth=width + 1.1, foreground=(0, 0, 0, 0.6))]
 
 
-def frame_view(axes: Axes, view: View, centre: Floats, box: Floats, size_in: tuple[float, float]) -> None:
+def frame_view(axes: Axes, view: View, box: Floats, size_in: tuple[float, float]) -> None:
     """Show all of the box, at one scale in both directions."""
     across, up, (width, height) = box[view.across], box[view.up], size_in
     reach = np.array([-0.5, 0.5]) * max(np.ptp(across) / width, np.ptp(up) / height)
     downwards = -1 if view.up == 1 else 1
     axes.set(xlim=across.mean() + reach * width, ylim=up.mean() + downwards * reach * height)
     axes.set(xticks=[], yticks=[], facecolor="black")
-    label_view(axes, view, centre)
 
 
 def label_view(axes: Axes, view: View, centre: Floats) -> None:

@@ -26,8 +26,8 @@ def plot_dose_rate(plan: Plan) -> Figure:
         raise InputError(f"this plot needs a plan with spots that was made or evaluated with {spell('flash_dose')}")
     case, grid, colors = plan.case, plan.case.dose_grid, style.drawn_structures(plan.case)
     is_counted = rates.dose_gy > rates.counted_gy
-    places = grid.positions_mm(np.flatnonzero(is_counted if is_counted.any() else rates.dose_gy >= rates.dose_gy.max()))
-    centre = places[np.square(places - places.mean(axis=0)).sum(axis=1).argmin()]
+    framed = np.flatnonzero(is_counted if is_counted.any() else rates.dose_gy >= rates.dose_gy.max())
+    places, centre = grid.positions_mm(framed), grid.middle_mm(framed)
     values = np.concatenate([getattr(rates, kind)[is_counted] for kind in KINDS])
     powers = np.log10([*(np.percentile(values, [1, 100]) if values.size else ()), FLASH_GY_PER_S]).clip(-6, None)
     low, high = 10 ** np.floor(powers.min()), 10 ** np.ceil(powers.max())

@@ -6,7 +6,7 @@ from matplotlib.lines import Line2D
 
 from mmu_bridge.analysis.let import averaged_let, mcnamara_dose, physical_and_let_dose
 from mmu_bridge.analysis.plots import style
-from mmu_bridge.analysis.plots.dose_planes import VIEWS, box_mm, centre_mm, draw_ct, draw_line, frame_view
+from mmu_bridge.analysis.plots.dose_planes import VIEWS, box_mm, centre_mm, draw_ct, draw_line, frame_view, label_view
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.spelling import spell
@@ -36,7 +36,8 @@ def plot_let(plan: Plan) -> Figure:
         for index, color in colors.items():
             structure = case.structures[index]
             draw_line(axes, *view.cut(structure.grid, structure.mask(), centre), 0.5, edgecolor=color, lw=1.5)
-        frame_view(axes, view, centre, box, (_WIDTH_IN, _HEIGHT_IN))
+        frame_view(axes, view, box, (_WIDTH_IN, _HEIGHT_IN))
+        label_view(axes, view, centre)
         bar_axes = style.add_axes(figure, left + 0.3, base - 0.22, _WIDTH_IN - 0.6, 0.11)
         bar = figure.colorbar(wash, cax=bar_axes, orientation="horizontal")
         bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)

@@ -2,7 +2,7 @@
 
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.read.parsing import items, number, text
+from mmu_bridge.dicom.read.parsing import items, number, optional_number, text
 from mmu_bridge.model.particle import Particle
 
 _DEVICES = (
@@ -73,8 +73,7 @@ def shifters_in(beam: Dataset) -> list[tuple[Dataset, Dataset, float | None]]:
     shifters = {number(item, "RangeShifterNumber", -1): item for item in items(beam, "RangeShifterSequence")}
     found, snout_mm = [], None
     for point in items(beam, "IonControlPointSequence"):
-        if point.get("SnoutPosition") is not None:
-            snout_mm = float(point.SnoutPosition)
+        snout_mm = optional_number(point, "SnoutPosition", snout_mm)
         for setting in items(point, "RangeShifterSettingsSequence"):
             shifter = shifters.get(number(setting, "ReferencedRangeShifterNumber", -1))
             if shifter is not None and is_in(setting):

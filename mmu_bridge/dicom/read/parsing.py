@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 import numpy as np
 from pydicom.datadict import tag_for_keyword
@@ -29,6 +29,8 @@ _ROI_CONTOUR_SEQUENCE = 0x30060039
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _BLOCK = 1 << 16
 _DAMAGED = "the file is damaged or cut short; export it again"
+
+Default = TypeVar("Default")
 
 
 @contextmanager
@@ -139,6 +141,12 @@ def items(dataset: Dataset, *keywords: str) -> Sequence[Dataset]:
     for keyword in keywords:
         found = [item for parent in found for item in parent.get(keyword) or ()]
     return found
+
+
+def optional_number(dataset: Dataset, keyword: str, default: Default) -> float | Default:
+    """Unlike `number`, it leaves a value that is not finite to the caller."""
+    value = dataset.get(keyword)
+    return default if value is None else float(value)
 
 
 def numbers(dataset: Dataset, keyword: str, count: int | None = None) -> Floats:

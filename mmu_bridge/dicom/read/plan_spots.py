@@ -11,7 +11,7 @@ from pydicom.dataset import Dataset
 from mmu_bridge.dicom.iec import spot_sign
 from mmu_bridge.dicom.read.gantry import SAME_DEG
 from mmu_bridge.dicom.read.ion_beam import devices, is_in, why_not_spots
-from mmu_bridge.dicom.read.parsing import items, number, parsing, text
+from mmu_bridge.dicom.read.parsing import items, number, optional_number, parsing, text
 from mmu_bridge.dicom.read.plan_geometry import aims_by_point, turned
 from mmu_bridge.dicom.read.scanned_plan import ScannedLayer, beam_layers, open_ion_plan
 from mmu_bridge.model.arrays import Floats, Ints
@@ -157,7 +157,7 @@ def _shifters_by_point(item: Dataset, machine: Machine) -> Iterator[tuple[int, f
     settings: dict[float, Dataset] = {}
     snout_mm = np.nan
     for point in items(item, "IonControlPointSequence"):  # a control point states only what changes
-        snout_mm = _single(point, "SnoutPosition", snout_mm)
+        snout_mm = optional_number(point, "SnoutPosition", snout_mm)
         for setting in items(point, "RangeShifterSettingsSequence"):
             settings[number(setting, "ReferencedRangeShifterNumber", -1)] = setting
         used = [_shifter(names.get(key, ""), one, snout_mm, machine) for key, one in settings.items() if is_in(one)]
@@ -167,7 +167,7 @@ def _shifters_by_point(item: Dataset, machine: Machine) -> Iterator[tuple[int, f
 def _shifter(name: str, setting: Dataset, snout_mm: float, machine: Machine) -> tuple[int, float, float]:
     index, device = next(((i, d) for i, d in enumerate(machine.range_shifters, 1) if d.id == name), (0, None))
     remedy = "under [[range_shifters]] in the machine file"
-    water_mm = _single(setting, "RangeShifterWaterEquivalentThickness", np.nan)
+    water_mm = optional_number(setting, "RangeShifterWaterEquivalentThickness", np.nan)
     # One thickness cannot stand for a choice of plates.
     if (
         device
@@ -182,7 +182,7 @@ def _shifter(name: str, setting: Dataset, snout_mm: float, machine: Machine) -> 
         water_mm = device.water_thickness_mm
     if not 0 < water_mm < np.inf:
         raise InputError(f"its range shifter '{name[:16]}' has no thickness; add it {remedy}")
-    distance_mm = _single(setting, "IsocenterToRangeShifterDistance", np.nan)
+    distance_mm = optional_number(setting, "IsocenterToRangeShifterDistance", np.nan)
     if not distance_mm > 0:
         distance_mm = (device and device.isocenter_distance_mm) or snout_mm + ((device and device.snout_offset_mm) or 0)
         assume(
@@ -191,8 +191,3 @@ def _shifter(name: str, setting: Dataset, snout_mm: float, machine: Machine) -> 
     if not 0 < distance_mm < np.inf:
         raise InputError(f"its range shifter '{name[:16]}' has no place; give its isocenter_distance_mm {remedy}")
     return index or 1, water_mm, distance_mm
-
-
-def _single(dataset: Dataset, keyword: str, default: float) -> float:
-    value = dataset.get(keyword)
-    return default if value is None else float(value)

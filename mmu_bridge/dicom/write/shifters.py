@@ -8,6 +8,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.machine import Machine, ShifterDevice
 from mmu_bridge.model.spelling import spell
 from mmu_bridge.model.spots import SAME_SHIFTER_PLACE_MM, Beam, RangeShifter
+from mmu_bridge.model.wording import describe_span
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ def warn_of_guesses(placed: Mapping[tuple[Beam, RangeShifter], PlacedShifter]) -
             key = own.device.id, bool(shifter.source_distance_mm)
             distances_mm.setdefault(key, []).append(own.isocenter_distance_mm)
     for (name, is_placed), own_mm in distances_mm.items():
-        span = " to ".join(dict.fromkeys(f"{end(own_mm):g}" for end in (min, max)))
+        span = describe_span((min(own_mm), max(own_mm)), "g")
         if is_placed:
             log.warning(
                 "The range shifter '%s' has no snout_offset_mm, so the plan puts the snout at it, %s mm before "

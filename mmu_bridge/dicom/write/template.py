@@ -8,7 +8,7 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.read.ion_beam import devices, is_magnet, shifters_in, why_not_spots
-from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, text
+from mmu_bridge.dicom.read.parsing import items, number, numbers, optional_number, parsing, text
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan, scanned_beams
 from mmu_bridge.dicom.write.instance import dataset
 from mmu_bridge.model.errors import InputError
@@ -93,9 +93,9 @@ def read_template(path: Path, particle: Particle = Particle.PROTONS) -> Template
             identity={keyword: text(beam, keyword) for keyword in _TEXTS if text(beam, keyword)},
             source_distances_mm=(distances[0], distances[1]) if is_usable else None,
             snout=_snout(beam),
-            snout_position_mm=_optional(point, "SnoutPosition"),
+            snout_position_mm=optional_number(point, "SnoutPosition", None),
             tune_id=text(point, "ScanSpotTuneID"),
-            meterset_rate=_optional(point, "MetersetRate"),
+            meterset_rate=optional_number(point, "MetersetRate", None),
             range_shifters=_shifters(beams),
             shifter_snouts={
                 text(shifter, "RangeShifterID"): snout
@@ -114,11 +114,6 @@ def read_template(path: Path, particle: Particle = Particle.PROTONS) -> Template
         )
 
 
-def _optional(item: Dataset, keyword: str) -> float | None:
-    value = item.get(keyword)
-    return None if value is None else float(value)
-
-
 def _copy(item: Dataset, keywords: tuple[str, ...], **more: Any) -> Dataset:
     values = {keyword: item.get(keyword) for keyword in keywords}
     plain = {keyword: text(item, keyword) or None for keyword, value in values.items() if isinstance(value, str)}
@@ -135,7 +130,7 @@ def _shifters(beams: list[Dataset]) -> tuple[ShifterDevice, ...]:
     uses = [use for beam in beams for use in shifters_in(beam)]
     places: dict[str, list[tuple[float, float]]] = {}
     for shifter, setting, snout_mm in uses:
-        distance_mm = _optional(setting, "IsocenterToRangeShifterDistance")
+        distance_mm = optional_number(setting, "IsocenterToRangeShifterDistance", None)
         if distance_mm is not None and snout_mm is not None:
             places.setdefault(text(shifter, "RangeShifterID"), []).append((distance_mm, snout_mm))
     mountings = {name: _mounting(known) for name, known in places.items()}
@@ -145,7 +140,7 @@ def _shifters(beams: list[Dataset]) -> tuple[ShifterDevice, ...]:
         fixed_mm, offset_mm = mountings.get(name, (None, None))
         device = ShifterDevice(
             name,
-            _optional(setting, "RangeShifterWaterEquivalentThickness"),
+            optional_number(setting, "RangeShifterWaterEquivalentThickness", None),
             isocenter_distance_mm=fixed_mm,
             number=int(number(shifter, "RangeShifterNumber")),
             accessory_code=text(shifter, "AccessoryCode"),

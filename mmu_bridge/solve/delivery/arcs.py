@@ -25,7 +25,7 @@ _FAVOUR, _FORGETTING, _HIGH_PRICE = 0.1, 0.97, 0.03
 
 def along_arc(pricing: Pricing, delivery: Delivery, clock: Clock | None) -> Choice:
     """Each stage finds the sequence that holds most of the plan, and prices the layers off it."""
-    sequencer = _Sequencer(pricing, delivery, clock if delivery.max_time_s is not None else None)
+    sequencer = _Sequencer(pricing, delivery, clock)
     descent = pricing.layers.descent
     if clock and delivery.max_time_s:
         _narrow_to_reach(pricing, clock, delivery.max_time_s)

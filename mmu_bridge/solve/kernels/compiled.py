@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 from numba import njit
 
 from mmu_bridge.model.compiled import Function
+from mmu_bridge.model.cores import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,5 +35,4 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 @cache
 def _workers(process_id: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool without its threads.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(PARTS, cores), thread_name_prefix="mmu-bridge")
+    return ThreadPoolExecutor(min(PARTS, core_count()), thread_name_prefix="mmu-bridge")
