@@ -40,12 +40,8 @@ def _skin_on_axis_mm(structure: Structure, beam: Beam) -> float | None:
     corners = np.array([axis[[0, -1]] for axis in grid.axes_mm]).T
     reach_mm = float(np.linalg.norm(np.abs(corners - beam.isocenter_mm).max(axis=0) + grid.spacing_mm))
     before_mm = np.arange(-reach_mm, reach_mm, _STEP_MM)
-    places = beam.isocenter_mm - before_mm[:, None] * beam_axes(beam)[:, 1]
-    half_mm = np.array(grid.spacing_mm) / 2
-    is_on = ((places >= corners[0] - half_mm) & (places <= corners[1] + half_mm)).all(axis=1)
-    pairs = zip(grid.axes_mm, places.T, strict=True)
-    voxels = grid.numbers(*(np.searchsorted((axis[1:] + axis[:-1]) / 2, own) for axis, own in pairs))
-    is_inside = is_on & (structure.voxels.take(np.searchsorted(structure.voxels, voxels), mode="clip") == voxels)
+    voxels = grid.voxels_at(beam.isocenter_mm - before_mm[:, None] * beam_axes(beam)[:, 1])
+    is_inside = structure.voxels.take(np.searchsorted(structure.voxels, voxels), mode="clip") == voxels
     return float(before_mm[is_inside].max()) + _STEP_MM / 2 if is_inside.any() else None
 
 

@@ -10,7 +10,7 @@ from mmu_bridge.dicom.read.folder import read_identity, scan
 from mmu_bridge.dicom.read.hounsfield import read_image
 from mmu_bridge.dicom.read.regions import place
 from mmu_bridge.dicom.read.selection import select
-from mmu_bridge.dicom.read.series import bounds_mm, read_stack, regular_grid
+from mmu_bridge.dicom.read.series import read_stack, regular_grid
 from mmu_bridge.dicom.read.structure_set import read_rois
 from mmu_bridge.intake.dicom_case import found_instead, warn_of
 from mmu_bridge.matrad.workspace import Workspace
@@ -88,7 +88,7 @@ def read_dicom_source(folder: Path, workspace: Workspace, options: DicomChoice) 
 
 def _require_same_place(series: Grid, dij_ct: Grid, *, is_same_frame: bool) -> None:
     """The dij's CT must be the series, resampled or cropped. Only a shared frame of reference allows both at once."""
-    outer, inner = bounds_mm(series), bounds_mm(dij_ct)
+    outer, inner = series.bounds_mm, dij_ct.bounds_mm
     for axis, name in enumerate("xyz"):
         theirs, ours = series.axes_mm[axis], dij_ct.axes_mm[axis]
         steps = series.spacing_mm[axis], dij_ct.spacing_mm[axis]

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from mmu_bridge.dicom.iec import to_patient_angles
 from mmu_bridge.dicom.read.parsing import is_dicom_path
-from mmu_bridge.dicom.read.series import bounds_mm
 from mmu_bridge.dose import PencilBeam, Steering
 from mmu_bridge.dose.medium import Medium
 from mmu_bridge.dose.source import Source
@@ -167,7 +166,7 @@ def _aims(anatomy: Anatomy, target: Bools, options: DoseOptions) -> tuple[Aim, .
     elif centres is None:
         counts = (target.sum(axis=others) for others in ((0, 1), (0, 2), (1, 2)))
         centres = np.array([[np.average(axis, weights=n) for axis, n in zip(grid.axes_mm, counts, strict=True)]])
-    low, high = bounds_mm(grid)
+    low, high = grid.bounds_mm
     if not (np.isfinite(angles).all() and ((low <= centres) & (centres <= high)).all()):
         raise InputError(
             f"the angles must be finite and the isocentre inside the CT, which spans {low.round(1).tolist()} to "

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmu_bridge.dicom.read.rasterise import rasterise
-from mmu_bridge.dicom.read.series import bounds_mm
 from mmu_bridge.dicom.read.slabs import SAME_PLANE_MM, find_slabs
 from mmu_bridge.dicom.read.structure_set import Roi
 from mmu_bridge.model.arrays import Floats
@@ -50,10 +49,9 @@ def place(roi: Roi, ct: Grid, frame_of_reference_uid: str, grid: Grid) -> Region
     runs = rasterise(slabs, grid, join_crossing=not roi.is_xor)
     points = np.concatenate(roi.contours)
     extent = np.array([points.min(axis=0), points.max(axis=0)])
+    excess = _excess(extent, ct.bounds_mm, "CT", SAME_PLANE_MM)
     # A coarser grid can end up to a voxel short of the CT without losing a centre.
-    excess = _excess(extent, bounds_mm(ct), "CT", SAME_PLANE_MM) or _excess(
-        extent, bounds_mm(grid), "grid", max(grid.spacing_mm)
-    )
+    excess = excess or _excess(extent, grid.bounds_mm, "grid", max(grid.spacing_mm))
     remarks = []
     if runs.count == 0:
         remarks.append(f"is empty and left out: {excess or 'no voxel centre lies inside its contours'}")

@@ -156,23 +156,12 @@ def _slice_axis(z: Floats, first: _Slice) -> tuple[Floats, float]:
     return z, round(float(gaps[gaps >= usual / 5].min()), 6)
 
 
-def voxel_edges(axis: Floats, step: float) -> Floats:
-    """The n + 1 borders of an axis's voxels, half-way between centres."""
-    below, above = (axis[1] - axis[0], axis[-1] - axis[-2]) if axis.size > 1 else (step, step)
-    return np.concatenate([[axis[0] - below / 2], (axis[:-1] + axis[1:]) / 2, [axis[-1] + above / 2]])
-
-
-def bounds_mm(grid: Grid) -> Floats:
-    """The outer faces of a grid: rows are the low and the high side, columns x, y and z."""
-    return np.array([voxel_edges(a, step)[[0, -1]] for a, step in zip(grid.axes_mm, grid.spacing_mm, strict=True)]).T
-
-
 def regular_grid(source: Grid, spacing_mm: tuple[float, float, float] | None = None) -> Grid:
     """An even grid that fills `source` and has a voxel centre on its first one."""
     spacing_mm = spacing_mm or source.spacing_mm
     firsts = np.array([axis[0] for axis in source.axes_mm])
     # In steps from the first centre. A centre on an outer face would belong to neither side, and is left out.
-    low, high = (bounds_mm(source) - firsts) / spacing_mm
+    low, high = (source.bounds_mm - firsts) / spacing_mm
     begins, ends = np.ceil(low + 1e-6), np.ceil(high - 1e-6)
     if np.prod(ends - begins) > MAX_VOXELS:
         raise InputError(f"the CT would have more than {MAX_VOXELS:,} voxels, the limit; use a coarser resolution")

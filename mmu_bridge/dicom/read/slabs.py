@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmu_bridge.dicom.read.series import MAX_BRIDGED_GAP_MM, voxel_edges
+from mmu_bridge.dicom.read.series import MAX_BRIDGED_GAP_MM
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.geometry.grid import Grid
 
@@ -27,7 +27,7 @@ class Slabs:
 def find_slabs(contours: Sequence[Floats], ct: Grid) -> Slabs:
     """Contours on a CT slice fill that slice. Any others reach half-way to their neighbours."""
     planes, z = _group(contours)
-    edges = voxel_edges(ct.z_mm, ct.spacing_mm[2])
+    edges = ct.edges_mm[2]
     slice_index = np.clip(np.searchsorted(edges, z) - 1, 0, ct.z_mm.size - 1)
     within = (z > edges[0]) & (z < edges[-1])
     on_slice = np.abs(z - ct.z_mm[slice_index]) <= SAME_PLANE_MM

@@ -45,14 +45,9 @@ class Phantom:
         dx, dy, dz = (steps / parts).tolist()
         return cls(Grid(x, y, z, (dx, dy, dz)), power, body.dose_grid, body.dose_voxels)
 
-    @property
-    def bounds_mm(self) -> Floats:
-        """[x, y or z, lowest or highest], of the voxels' faces."""
-        return np.array([axis[[0, -1]] for axis in self.grid.axes_mm]) + np.outer(self.grid.spacing_mm, [-0.5, 0.5])
-
     def place_mm(self, point_mm: Floats) -> Floats:
         """A point of the patient as MCsquare knows it."""
-        (right, _), (_, posterior), (inferior, _) = self.bounds_mm
+        (right, _, inferior), (_, posterior, _) = self.grid.bounds_mm
         return np.asarray((point_mm - [right, posterior, inferior]) * [1, -1, 1])
 
     def write(self, folder: Path, depth_factor: float) -> None:
@@ -77,8 +72,9 @@ class Phantom:
         cube, mass = stored.reshape(self.grid.shape)[:, ::-1, ::-1], self.stopping_power
         around = gaussian_filter(cube * mass, 1, truncate=3) / gaussian_filter(mass, 1, truncate=3)
         # The outer voxels' dose holds up to their faces.
-        padded = (np.r_[low, axis, high] for axis, (low, high) in zip(self.grid.axes_mm, self.bounds_mm, strict=True))
-        x, y, z = padded
+        x, y, z = (
+            np.r_[low, axis, high] for axis, low, high in zip(self.grid.axes_mm, *self.grid.bounds_mm, strict=True)
+        )
         cube = np.pad(np.where(mass < _NO_TISSUE, around, cube), 1, "edge")
         values = Grid(x, y, z, self.grid.spacing_mm).sample_linear(cube, self.dose_grid)
         return self.dose_grid.to_flat(values)[self.dose_voxels].astype(np.float32)

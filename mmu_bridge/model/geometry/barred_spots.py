@@ -80,11 +80,8 @@ def _on_rays(beam: Beam, aims_mm: Floats, depths_mm: Floats) -> Floats:
 
 
 def _are_in(structure: Structure, mask: Bools, places_mm: Floats) -> Bools:
-    grid, is_on, indices = structure.grid, np.ones(places_mm.shape[:-1], np.bool_), []
-    for axis, step_mm, own in zip(grid.axes_mm, grid.spacing_mm, np.moveaxis(places_mm, -1, 0), strict=True):
-        indices.append(np.searchsorted((axis[:-1] + axis[1:]) / 2, own))
-        is_on &= (own >= axis[0] - step_mm / 2) & (own <= axis[-1] + step_mm / 2)
-    return np.asarray(is_on & mask[grid.numbers(*indices)])
+    voxels = structure.grid.voxels_at(places_mm)
+    return np.asarray((voxels >= 0) & mask[voxels])
 
 
 def _target_margin_mm(case: Case, layout: SpotLayout, spots: Ints) -> float:

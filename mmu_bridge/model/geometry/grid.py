@@ -65,6 +65,17 @@ class Grid:
     def voxel_volume_cc(self) -> float:
         return float(np.prod(self.spacing_mm)) / 1000
 
+    @property
+    def edges_mm(self) -> tuple[Floats, Floats, Floats]:
+        """The n + 1 borders of each axis's voxels, half-way between centres."""
+        x, y, z = map(_edges, self.axes_mm, self.spacing_mm)
+        return x, y, z
+
+    @property
+    def bounds_mm(self) -> Floats:
+        """The outer faces: rows are the low and the high side, columns x, y and z."""
+        return np.array([edges[[0, -1]] for edges in self.edges_mm]).T
+
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and all(
             np.abs(mine - theirs).max() <= SAME_POSITION_MM
@@ -91,6 +102,12 @@ class Grid:
         """The reverse of `indices`."""
         _, ny, nx = self.shape
         return np.asarray((iz * nx + ix) * ny + iy)
+
+    def voxels_at(self, places_mm: Floats) -> Ints:
+        """The number of the voxel that holds each place, or -1 off the grid. The last axis has x, y and z."""
+        low, high = self.bounds_mm
+        indices = (np.searchsorted(edges[1:-1], places_mm[..., axis]) for axis, edges in enumerate(self.edges_mm))
+        return np.where(((places_mm >= low) & (places_mm <= high)).all(axis=-1), self.numbers(*indices), -1)
 
     def brackets(self, axes_mm: tuple[Floats, Floats, Floats]) -> tuple[Brackets, Brackets, Brackets]:
         """Of positions along x, y and z."""
@@ -129,6 +146,11 @@ class Grid:
 
     def _axis_pairs(self, target: "Grid") -> list[tuple[int, Floats, Floats]]:
         return list(zip((0, 1, 2), self.axes_mm[::-1], target.axes_mm[::-1], strict=True))
+
+
+def _edges(axis: Floats, step_mm: float) -> Floats:
+    below, above = (axis[1] - axis[0], axis[-1] - axis[-2]) if axis.size > 1 else (step_mm, step_mm)
+    return np.concatenate([[axis[0] - below / 2], (axis[:-1] + axis[1:]) / 2, [axis[-1] + above / 2]])
 
 
 def _brackets(axis: Floats, step_mm: float, points: Floats) -> Brackets:
