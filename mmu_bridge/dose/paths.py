@@ -43,9 +43,8 @@ class Paths:
     @classmethod
     def trace(cls, medium: Medium, beams: Sequence[Beam]) -> "Paths":
         points = _sample(medium, max(_RAYS // len(beams), _FEWEST_RAYS))
-        return cls(
-            medium, beams, points, *np.stack([_trace(medium.seen_by(beam), beam, points) for beam in beams], axis=1)
-        )
+        figures = np.stack([_trace(medium.seen_by(beam), beam, points) for beam in beams], axis=1)
+        return cls(medium, beams, points, *figures)
 
     def account_for_matter(self, numbers: Sequence[int] = ()) -> None:
         """Say where the range is in doubt. `numbers` are the plan's, if the beams have some."""

@@ -38,16 +38,16 @@ def read_machine(source: PathLike, *, with_kernels: bool = False, needs_mu: bool
     if path.suffix.lower() != ".mat":
         return read_machine_file(path, partial(read_base_data, with_kernels=with_kernels))
     base = read_base_data(path, with_kernels=with_kernels)
+    particle = base.particle or Particle.PROTONS
     if base.protons_per_mu is None or base.min_mu is None:
         if base.kernels and not needs_mu:
-            return Machine(base.name, beam_model=base.kernels, particle=base.particle or Particle.PROTONS)
+            return Machine(base.name, beam_model=base.kernels, particle=particle)
         raise InputError(
             f"{path}: machine.data has no MUdata with numParticlesPerMU and minMU; write a machine file "
             "that gives protons_per_mu and min_mu, and name this file there as base_data"
         )
-    maximum = base.max_mu or Machine.max_mu
-    machine = Machine(base.name, base.protons_per_mu, base.min_mu, maximum, tunes=base.tunes, beam_model=base.kernels)
-    return replace(machine, particle=base.particle or machine.particle)
+    tables = base.protons_per_mu, base.min_mu, base.max_mu or Machine.max_mu
+    return Machine(base.name, *tables, tunes=base.tunes, beam_model=base.kernels, particle=particle)
 
 
 def on_machine(case: Case, machine: Machine, source: PathLike) -> Case:

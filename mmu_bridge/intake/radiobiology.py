@@ -84,10 +84,8 @@ def _tissues(
     for index, structure in ranked:
         owner[replace(structure, voxels=anatomy.voxels[index].voxels()).voxels_on(grid)] = index
     # The voxels around the skin have the tissue of a neighbour.
-    beside, unowned = (
-        grid.to_flat(maximum_filter(grid.to_cube(owner), size=3)),
-        body.dose_voxels[owner[body.dose_voxels] < 0],
-    )
+    beside = grid.to_flat(maximum_filter(grid.to_cube(owner), size=3))
+    unowned = body.dose_voxels[owner[body.dose_voxels] < 0]
     owner[unowned] = np.where((beside[unowned] < 0) | bool(anatomy.outline), len(anatomy.structures), beside[unowned])
     named = [*((f"'{s.name}'", s.tissue) for s in anatomy.structures), ("tissue in no structure", Structure.tissue)]
     tissues: dict[tuple[float, float], int] = {}

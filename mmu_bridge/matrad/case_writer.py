@@ -11,8 +11,7 @@ from mmu_bridge.matrad.cst_objectives import PARAMETERS, class_name, dose_fields
 from mmu_bridge.matrad.cst_protocol import protocol_field
 from mmu_bridge.matrad.ct import FORMAT_VERSION, NAME_PARTS
 from mmu_bridge.matrad.grids import cube_to_matrad
-from mmu_bridge.matrad.matfile.mat5_writer import Streamed
-from mmu_bridge.matrad.matfile.values import Cell
+from mmu_bridge.matrad.matfile.values import Cell, Streamed
 from mmu_bridge.model.geometry.aim import Aim
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.runs import Runs

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.matrad.case_writer import axes_fields, dimensions
-from mmu_bridge.matrad.matfile.mat5_writer import MAX_VARIABLE_BYTES, Structs
-from mmu_bridge.matrad.matfile.values import Cell, Deferred, Sparse
+from mmu_bridge.matrad.matfile.mat5_writer import MAX_VARIABLE_BYTES
+from mmu_bridge.matrad.matfile.values import Cell, Deferred, Sparse, Structs
 from mmu_bridge.matrad.scenarios import record_of
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.delivery.spots import SpotLayout, Spots

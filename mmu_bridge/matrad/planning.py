@@ -107,11 +107,8 @@ def _biology(pln: Node, particle: Particle, is_version_2: bool) -> tuple[float |
         asked = read_asked(pln)
         return None, own, str(asked.quantity) if asked and asked.quantity is not Quantity.DOSE else Planning.quantity
     # A dij takes its RBE from the model.
-    return (
-        read_rbe(pln, field.get("RBE") if field and field.is_struct and pln.get("bioModel") else None, is_version_2),
-        None,
-        "",
-    )
+    recorded = field.get("RBE") if field and field.is_struct and pln.get("bioModel") else None
+    return read_rbe(pln, recorded, is_version_2), None, ""
 
 
 def warn_of_what_is_not_followed(pln: Node, particle: Particle = Particle.PROTONS) -> None:

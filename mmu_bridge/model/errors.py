@@ -26,10 +26,10 @@ def located(where: object) -> Iterator[None]:
         raise
 
 
-def nearest_names(name: str, known: Iterable[str], count: int = 3) -> str:
-    """The known names most like `name`, quoted for a message."""
+def nearest_names(name: str, known: Iterable[str]) -> str:
+    """The three known names most like `name`, quoted for a message."""
 
     def likeness(candidate: str) -> float:
         return difflib.SequenceMatcher(None, name.casefold(), candidate.casefold()).ratio()
 
-    return ", ".join(f"'{n}'" for n in sorted(dict.fromkeys(known), key=likeness, reverse=True)[:count])
+    return ", ".join(f"'{n}'" for n in sorted(dict.fromkeys(known), key=likeness, reverse=True)[:3])

@@ -89,9 +89,8 @@ def describe_errors(scenarios: Sequence[Scenario]) -> str:
     """Such as '21 scenarios, with set-up errors of up to 3 mm and range errors of up to 3.5 %'."""
     setup, percent, offset = largest_errors(scenarios)
     ranges = " plus ".join(f"{error:.3g} {unit}" for error, unit in ((percent, "%"), (offset, "mm")) if error)
-    kinds = [f"set-up errors of up to {setup:.3g} mm"] * bool(setup) + [f"range errors of up to {ranges}"] * bool(
-        ranges
-    )
+    kinds = [f"set-up errors of up to {setup:.3g} mm"] if setup else []
+    kinds += [f"range errors of up to {ranges}"] if ranges else []
     count = "28 scenarios and the nominal one" if len(scenarios) == 29 else f"{len(scenarios)} scenarios"
     return f"{count}, with {' and '.join(kinds) or 'no error'}"
 

@@ -124,16 +124,16 @@ def absorber_by_point(beam: Dataset, machine: Machine) -> Iterator[Absorber | No
         used = [
             _absorber(listed.get(k, Dataset()), one, snout_mm, machine) for k, one in settings.items() if inserted[k]
         ]
-        yield Absorber(used[0].number, sum(one[1] for one in used), min(one[2] for one in used)) if used else None
+        water_mm = sum(one.water_mm for one in used)
+        yield Absorber(used[0].number, water_mm, min(one.isocenter_distance_mm for one in used)) if used else None
 
 
 def _updated(earlier: _Setting | None, item: Dataset, snout_mm: float) -> _Setting:
     code, earlier = text(item, "RangeShifterSetting"), earlier or _Setting("", np.nan, np.nan, np.nan)
     # A thickness holds for its own setting alone; a plate that goes out and in again has only the one.
     holds = code == earlier.code or {code.upper(), earlier.code.upper()} == {"IN", "OUT"}
-    water_mm = optional_number(item, "RangeShifterWaterEquivalentThickness", 0) or (
-        earlier.water_mm if holds else np.nan
-    )
+    held_mm = earlier.water_mm if holds else np.nan
+    water_mm = optional_number(item, "RangeShifterWaterEquivalentThickness", 0) or held_mm
     distance_mm = optional_number(item, "IsocenterToRangeShifterDistance", None)
     if distance_mm is None:
         return earlier._replace(code=code, water_mm=water_mm)

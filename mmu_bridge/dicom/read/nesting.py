@@ -6,6 +6,7 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.geometry.runs import ranges
 
 MAX_PLANE_OUTLINES = 5000
 _GRAZING_MM = 0.5
@@ -41,12 +42,12 @@ def cut_with_lines(tails: Floats, heads: Floats, x: Floats, most: int) -> tuple[
     # Left to right, so that the two sides of a keyhole's channel give the very same crossings.
     is_reversed = (tails[:, 0] > heads[:, 0])[:, None]
     (x0, y0), (x1, y1) = np.where(is_reversed, heads, tails).T[:2], np.where(is_reversed, tails, heads).T[:2]
-    first_line = np.searchsorted(x, x0)
+    first_line = np.asarray(np.searchsorted(x, x0))
     counts = np.searchsorted(x, x1) - first_line
     if counts.sum() > most:
         raise too_intricate(most, " in one plane")
     edge = np.repeat(np.arange(counts.size), counts)
-    line = np.arange(edge.size) + (first_line - (np.cumsum(counts) - counts))[edge]
+    line = ranges(first_line, counts)
     return line, y0[edge] + (x[line] - x0[edge]) / (x1 - x0)[edge] * (y1 - y0)[edge]
 
 

@@ -50,13 +50,19 @@ def chosen_groups(plan: Dataset, wanted: int | None) -> dict[int, Dataset]:
     return groups if wanted is None else {wanted: groups[wanted]}
 
 
+def setup_of(plan: Dataset, beam: Dataset, ct_position: str) -> tuple[Dataset, str]:
+    """A beam's item of PatientSetupSequence, and the patient's position in it or else in the CT."""
+    setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
+    setup = setups.get(number(beam, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
+    return setup, text(setup, "PatientPosition").upper() or ct_position
+
+
 def read_plan_geometry(
     path: Path, ct_position: str, group: int | None = None, *, keeps_boli: bool = False
 ) -> PlanGeometry:
     """The treatment beams. A beam that turns gives one aim for the middle of each segment that irradiates."""
     with parsing(path):
         plan = read_whole(path)
-        setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
         groups = list(chosen_groups(plan, group).values())
         if len(groups) > 1:
             raise InputError(
@@ -80,8 +86,7 @@ def read_plan_geometry(
         beams_with: dict[str, list[str]] = {}
         for beam in beams:
             name = f"{number(beam, 'BeamNumber'):g}"
-            setup = setups.get(number(beam, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
-            position = text(setup, "PatientPosition").upper() or ct_position
+            setup, position = setup_of(plan, beam, ct_position)
             with located(f"beam {name}"):
                 own = list(dict.fromkeys(_irradiating_aims(beam, position)))
                 boli += [bolus_numbers(beam) if keeps_boli else ()] * len(own)

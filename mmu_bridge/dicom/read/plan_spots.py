@@ -19,7 +19,7 @@ from mmu_bridge.dicom.read.beam_line import (
 from mmu_bridge.dicom.read.gantry import SAME_DEG
 from mmu_bridge.dicom.read.ion_beam import bolus_numbers
 from mmu_bridge.dicom.read.parsing import items, number, optional_number, parsing, text
-from mmu_bridge.dicom.read.plan_geometry import aims_by_point, chosen_groups, turned
+from mmu_bridge.dicom.read.plan_geometry import aims_by_point, chosen_groups, setup_of, turned
 from mmu_bridge.dicom.read.scanned_plan import ScannedLayer, beam_layers, open_ion_plan
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.spots import PROTONS_PER_WEIGHT, Beam, RangeShifter, SpotLayout, StatedOrder
@@ -84,7 +84,6 @@ def read_plan_spots(path: Path, ct_position: str, machine: Machine, group: int |
             raise InputError("two beams have the same BeamNumber; export the plan again")
         metersets: dict[int, float] = {}
         groups = {own: _group(item, present, metersets) for own, item in chosen_groups(plan, group).items()}
-        setups = {number(setup, "PatientSetupNumber", 0): setup for setup in items(plan, "PatientSetupSequence")}
         beams: dict[tuple[int, Beam], int] = {}
         shifters: dict[RangeShifter, int] = {}
         layers: dict[tuple[int, int], int] = {}
@@ -92,8 +91,7 @@ def read_plan_spots(path: Path, ct_position: str, machine: Machine, group: int |
         boli, depths = {}, []
         for own, meterset in metersets.items():
             item, first = present[own], len(rows)
-            setup = setups.get(number(item, "ReferencedPatientSetupNumber", min(setups, default=0)), Dataset())
-            position = text(setup, "PatientPosition").upper() or ct_position
+            _, position = setup_of(plan, item, ct_position)
             with located(f"beam {own}"):
                 boli[own] = bolus_numbers(item)
                 for beam, shifter, focus, layer in _layers(item, meterset, position, machine):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,7 +139,7 @@ def _slice_axis(z: Floats, first: _Slice) -> tuple[Floats, float]:
     if np.abs(z - even).max() <= min(_ROUNDING_MM, step / 5):
         return even, step
     gaps = np.diff(z)
-    usual = float(np.sort(gaps)[(gaps.size - 1) // 2])
+    usual = median_low(gaps.tolist())
     around = np.pad(gaps, 1)
     is_hole = gaps > 1.5 * np.maximum(np.maximum(around[:-2], around[2:]), usual / 1.5)
     too_wide = np.flatnonzero(gaps > max(MAX_BRIDGED_GAP_MM, 1.5 * usual))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def find_slabs(contours: Sequence[Floats], ct: Grid) -> Slabs:
         return Slabs(planes, low, high, "skips CT slices, which stay empty" if is_striped else "")
 
     # A lone gap cannot tell a coarse series from two separate parts, so only a repeated one counts as the pitch.
-    pitch = float(np.sort(gaps)[(gaps.size - 1) // 2]) if gaps.size else np.inf
+    pitch = median_low(gaps.tolist()) if gaps.size else np.inf
     if pitch > (MAX_BRIDGED_GAP_MM if gaps.size >= 2 else 1.5 * thickness.max()):
         pitch = float(thickness.min())
     on_adjacent_slices = on_slice[:-1] & on_slice[1:] & (np.diff(slice_index) == 1)
@@ -68,7 +69,7 @@ def covering_grid(contours: Sequence[Floats]) -> Grid:
     """A stand-in for the CT that contours were drawn on, to measure them without it."""
     points = np.concatenate([*contours]) if contours else np.zeros((1, 3))
     z = _group(contours)[1] if contours else np.zeros(1)
-    dz = float(np.sort(np.diff(z))[(z.size - 2) // 2]) if z.size > 1 else 1.0
+    dz = median_low(np.diff(z).tolist()) if z.size > 1 else 1.0
     low = points.min(axis=0)
     dx, dy = (np.maximum(np.ptp(points[:, :2], axis=0), 1) / _COVERING_PIXELS).tolist()
     x, y = (low[i] + step * (np.arange(_COVERING_PIXELS) + 0.5) for i, step in enumerate((dx, dy)))

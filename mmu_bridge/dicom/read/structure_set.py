@@ -93,19 +93,18 @@ def _by_roi_number(dataset: Dataset, keyword: str) -> defaultdict[int, list[Data
 
 def _read_roi(roi_number: int, definition: Dataset, drawings: list[Dataset], observations: list[Dataset]) -> Roi:
     name = text(definition, "ROIName") or f"ROI {roi_number}"
-    interpreted = next(filter(None, (text(item, "RTROIInterpretedType") for item in observations)), "")
+    interpreted = next(filter(None, (text(item, "RTROIInterpretedType") for item in observations)), "").upper()
     outlines = [outline for item in drawings for outline in items(item, "ContourSequence")]
     roi = Roi(
         roi_number,
         name,
         name,
-        _kind(interpreted.upper(), name),
+        _kind(interpreted, name),
         _color(drawings) or _SPARE_COLORS[roi_number % len(_SPARE_COLORS)],
         text(definition, "ReferencedFrameOfReferenceUID"),
         is_xor=any(text(outline, "ContourGeometricType").upper() == "CLOSEDPLANAR_XOR" for outline in outlines),
-        material=_material(interpreted.upper(), name, observations),
-        is_bolus=interpreted.upper() == "BOLUS"
-        or (interpreted.upper() in _UNTYPED and name.upper().startswith("BOLUS")),
+        material=_material(interpreted, name, observations),
+        is_bolus=interpreted == "BOLUS" or (interpreted in _UNTYPED and name.upper().startswith("BOLUS")),
     )
     try:
         contours, open_contours = _read_contours(outlines)

@@ -67,9 +67,8 @@ def check_beams(
         row |= {"smallest_mu": float(spots.mu.min()), "largest_mu": float(spots.mu.max())}
         if barely := int(np.count_nonzero((spots.mu < spots.low) & (spots.mu >= spots.low * (1 - STORAGE_ERROR)))):
             notes.append(f"beam {beam.number}: {barely:,} spots are under the minimum by less than a 32-bit rounding")
-        if beyond := describe_outside_field(
-            spots.positions[:, 0], spots.positions[:, 1], (machine or Machine).max_field_mm
-        ):
+        x_mm, y_mm = spots.positions.T
+        if beyond := describe_outside_field(x_mm, y_mm, (machine or Machine).max_field_mm):
             violations.append(f"beam {beam.number}: {beyond}")
         if machine:
             notes += _unknown_devices(beam, machine)

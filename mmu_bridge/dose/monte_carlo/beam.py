@@ -134,14 +134,12 @@ def _at_start(source: Source, energy_mev: float, start_mm: float) -> tuple[float
     """The mean energy and its spread, each Gaussian's share, and the optics so far before the isocentre."""
     if model := source.emittance:
         mean_mev, spread_mev = float(source.mean_mev(energy_mev)), float(model.at(model.spread_mev, energy_mev))
-        shares, optics, plane_mm = (
-            model.at(model.shares, energy_mev),
-            model.at(model.optics, energy_mev),
-            model.plane_mm,
-        )
+        shares, optics = model.at(model.shares, energy_mev), model.at(model.optics, energy_mev)
+        plane_mm = model.plane_mm
     else:
         kernel = source.kernel(energy_mev)
-        (mean_mev, spread_mev), shares, optics, plane_mm = _spectrum(kernel), np.ones(1), _optics(kernel), 0.0
+        mean_mev, spread_mev = _spectrum(kernel)
+        shares, optics, plane_mm = np.ones(1), _optics(kernel), 0.0
     sigma_mm, divergence, correlation = np.moveaxis(optics, -1, 0)
     past_mm = plane_mm - start_mm
     moved_mm = np.sqrt(np.maximum(variance_mm2(optics, np.array(past_mm)), _LEAST_SIGMA_MM**2))

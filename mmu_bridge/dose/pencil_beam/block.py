@@ -114,10 +114,8 @@ class Block:
             deposit.CURVE: self.curve_of_voxel,
         }
         tiles = -(-count // WIDTH)
-        flat, detours = (
-            np.empty((deposit.FIELDS, tiles * WIDTH), np.float32),
-            np.zeros((tiles * WIDTH, len(view.PATHS)), np.float32),
-        )
+        flat = np.empty((deposit.FIELDS, tiles * WIDTH), np.float32)
+        detours = np.zeros((tiles * WIDTH, len(view.PATHS)), np.float32)
         for field, values in rows.items():
             flat[field, :count] = values
         flat[:, count:] = flat[:, count - 1 : count]

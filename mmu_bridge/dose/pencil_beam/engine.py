@@ -147,15 +147,14 @@ class PencilBeam:
 
         def task(block: Block) -> Callable[[], Any]:
             counts, own = next(coming)
-            return (
-                partial(block.write, own, rows, values) if self.workers.share_memory else partial(block.entries, counts)
-            )
+            if self.workers.share_memory:
+                return partial(block.write, own, rows, values)
+            return partial(block.entries, counts)
 
-        for index, (_, _, entries) in enumerate(
-            self._run(task, request, progress_between(progress, _COUNTING_SHARE, 1))
-        ):
+        written = self._run(task, request, progress_between(progress, _COUNTING_SHARE, 1))
+        for (_, _, entries), (counts, own) in zip(written, places, strict=True):
             if entries:
-                copy_columns(places[index][0], entries[0], entries[1], places[index][1], rows, values)
+                copy_columns(counts, entries[0], entries[1], own, rows, values)
         return Influence(self._body.dose_grid.size, starts, rows, values)
 
     def _run(

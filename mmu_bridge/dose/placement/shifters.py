@@ -6,6 +6,7 @@ import numpy as np
 
 from mmu_bridge.dose.medium import Medium
 from mmu_bridge.dose.paths import NOTICEABLE_SHARE
+from mmu_bridge.dose.tracing import beam_coordinates
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.spots import Beam, RangeShifter
 from mmu_bridge.model.errors import InputError
@@ -41,7 +42,7 @@ def place_shifter(
 ) -> RangeShifter:
     """The air gap is from the snout or the shifter, whichever is nearer, to all that is under the largest field."""
     device = machine.range_shifters[index]
-    x, distance, y = np.einsum("ij,jk->ki", medium.surface_mm - beam.isocenter_mm, beam_axes(beam))
+    x, distance, y = beam_coordinates(beam, medium.surface_mm)
     is_under = (np.abs(x) <= machine.max_field_mm[0] / 2) & (np.abs(y) <= machine.max_field_mm[1] / 2)
     half_voxel_mm = np.abs(beam_axes(beam)[:, 1]) @ medium.body.grid.spacing_mm / 2
     skin_mm = float(half_voxel_mm - distance[is_under].min(initial=0))

@@ -35,7 +35,7 @@ class Runs:
         """The voxel numbers, a few at a time."""
         cuts = 1 + np.flatnonzero(np.diff(np.cumsum(self.lengths) // _CHUNK_VOXELS))
         for starts, lengths in zip(np.split(self.starts, cuts), np.split(self.lengths, cuts), strict=True):
-            yield Runs(starts, lengths).voxels()
+            yield ranges(starts, lengths)
 
 
 class Lines(NamedTuple):

@@ -72,8 +72,10 @@ def _of_objective(objective: Objective) -> float:
 
 
 def _of_constraint(constraint: Constraint) -> float:
-    if constraint.objective or not constraint.quantity.is_dose:
-        return _of_objective(constraint.objective) if constraint.objective else 0.0
+    if constraint.objective:
+        return _of_objective(constraint.objective)
+    if not constraint.quantity.is_dose:
+        return 0.0
     if constraint.kind is ConstraintKind.DVH:
         return constraint.dose_gy * (HEADROOM if constraint.lower else 1)
     return max(HEADROOM * constraint.lower, constraint.upper if constraint.upper < math.inf else 0)

@@ -86,10 +86,7 @@ def _probabilities(case: Case, phase_count: int) -> Floats:
 
 
 def asks_for_robustness(case: Case) -> bool:
-    settings = {o.robustness for s in case.structures for o in s.objectives}
-    settings |= {c.robustness for s in case.structures for c in s.constraints}
-    settings |= {goal.robustness for s in case.structures for goal in s.goals}
-    return not settings <= {Robustness.NONE}
+    return any(wish.robustness is not Robustness.NONE for structure in case.structures for wish in structure.asked)
 
 
 def scenarios_needed(case: Case) -> int:
@@ -122,9 +119,8 @@ def _evaluate(case: Case, values_of: Values) -> Evaluation:
             part = part_of(case, index, objective)
             phases = [local(view, objective.scope) for view in part.views]
             seen = [dose for own in phases for dose in seen_doses(structure, objective.robustness, own)]
-            terms.append(
-                (index, objective, np.array(list(map(part.structure.objectives[0].value, (phases[0][0], *seen)))))
-            )
+            value = part.structure.objectives[0].value
+            terms.append((index, objective, np.array([value(dose) for dose in (phases[0][0], *seen)])))
         for constraint in structure.constraints:
             part = part_of(case, index, constraint)
             own = seen_doses(structure, constraint.robustness, local(part.views[0], constraint.scope))[0]
