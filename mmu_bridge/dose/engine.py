@@ -30,12 +30,7 @@ class DoseEngine(Protocol):
     """Gives the whole dose of spots whose weights are known, with no matrix."""
 
     def beam_doses(
-        self,
-        weights: Floats,
-        scenario: Scenario = NOMINAL,
-        *,
-        weighting: Weighting | None = None,
-        progress: Progress = None,
+        self, weights: Floats, scenario: Scenario = NOMINAL, *, progress: Progress = None
     ) -> Iterator[Floats]:
         """For each beam of the layout in turn, a value for each voxel of the dose grid."""
 

@@ -11,7 +11,6 @@ import numpy as np
 from mmu_bridge.intake.objectives import file_first
 from mmu_bridge.matrad.case_writer import cst_variable, ct_variable
 from mmu_bridge.matrad.planning import Planning
-from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.aim import Bolus
 from mmu_bridge.model.geometry.runs import Runs
@@ -32,19 +31,17 @@ class Anatomy:
     ct: Image
     ct_fields: Mapping[str, Any]
     """What matRad's ct holds besides the image."""
-    patient_position: str
+    study: Study
     structures: tuple[Structure, ...]
     """Their own voxels may be left out. Without a number of fractions, their doses are for the whole course."""
     voxels: tuple[Runs, ...]
     planning: Planning
     structure_properties: Sequence[Mapping[str, Any]] | None = None
     """Column 5 of the cst that the structures came from."""
-    stopping_powers: Floats | None = None
     overrides: Mapping[int, float] = field(default_factory=dict)
     """Stopping powers that replace the CT's, by the structure's index."""
     outline: Runs | None = None
     """The body, where no structure holds it."""
-    study: Study = field(default_factory=Study)
     plan_path: Path | None = None
     """The ion plan of a DICOM folder, which `planning` is from."""
     dose_paths: tuple[Path, ...] = ()
@@ -66,7 +63,7 @@ class Anatomy:
 
         table = read_hu_table(Path(hu_table))
         ct = replace(self.ct, curve=table)
-        return replace(self, ct=ct, stopping_powers=table, ct_fields={**self.ct_fields, "hlut": table})
+        return replace(self, ct=ct, ct_fields={**self.ct_fields, "hlut": table})
 
     def variables(self) -> dict[str, Any]:
         """matRad's ct and cst."""

@@ -211,7 +211,7 @@ def _account_for_prior_dose(path: Path) -> None:
 
 
 def _read_spots(path: Path, anatomy: Anatomy, machine: Machine, group: int | None) -> PlanSpots:
-    spots = read_plan_spots(path, anatomy.patient_position, machine, group)
+    spots = read_plan_spots(path, anatomy.study.patient_position, machine, group)
     with located(path):
         boli = referenced_boli(anatomy, [spots.boli[number] for number in spots.numbers])
     beams = tuple(replace(beam, boli=own) for beam, own in zip(spots.layout.beams, boli, strict=True))

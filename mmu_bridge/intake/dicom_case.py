@@ -107,21 +107,21 @@ def read_anatomy(folder: Path, options: ImportOptions, *, for_dose: bool = False
     kept = [index for index, region in enumerate(regions) if not region.is_empty]
     derived = planned[len(regions) :]
     given = given_overrides(settings, planned)
-    powers = [given.get(i, regions[i].roi.stopping_power) for i in kept]
     if for_dose:
         powers = [given[i] if i in given else _stopping_power(regions[i], ct) for i in kept]
+    else:
+        powers = [given.get(i, regions[i].roi.stopping_power) for i in kept]
     powers += [given.get(index) for index in range(len(regions), len(planned))]
     # A structure that the file derives has voxels of its own, even if it has the name of a ROI.
     own_runs = [Runs.of(planned[i].voxels) if planned[i].voxels.size else regions[i].runs for i in kept]
     return Anatomy(
         ct,
         dicom_fields(grid, study, read_scanner(chosen.series)),
-        study.patient_position,
+        study,
         (*(planned[index] for index in kept), *derived),
         (*own_runs, *(Runs.of(structure.voxels) for structure in derived)),
         planning,
         overrides={index: power for index, power in enumerate(powers) if power is not None},
-        study=study,
         plan_path=ion_plan.path if ion_plan else None,
         dose_paths=tuple(contents.doses),
         # One that neither the CT nor a density gives any matter is not in the dose.

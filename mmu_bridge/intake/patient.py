@@ -36,7 +36,7 @@ def medium_of(
         assume(f"These relative stopping powers replace the CT's: {listed}.")
     if all_matter:
         assume("All matter that the CT shows counts, so its couch and fixation must be those of the treatment.")
-    table = DEFAULT_STOPPING_POWERS if anatomy.stopping_powers is None else anatomy.stopping_powers
+    table = DEFAULT_STOPPING_POWERS if ct.curve is None else ct.curve
 
     def seen_with(boli: Iterable[Bolus]) -> Medium:
         absent = {anatomy.boli[bolus] for bolus in anatomy.boli.keys() - set(boli)}
@@ -55,7 +55,7 @@ def medium_of(
 
 
 def source_of(machine: Machine, anatomy: Anatomy) -> Source:
-    model, has_curve = machine.beam_model, anatomy.stopping_powers is not None
+    model, has_curve = machine.beam_model, anatomy.ct.curve is not None
     if model is None:
         model = read_base_data(generic_base_data(machine.particle), with_kernels=True).kernels
         curve = "" if has_curve else ", with matRad's default CT curve"

@@ -153,7 +153,7 @@ def _aims(anatomy: Anatomy, target: Bools, options: DoseOptions) -> tuple[Aim, .
         if couches.size not in (1, gantries.size):
             raise InputError(f"there are {gantries.size} gantry angles but {couches.size} couch angles; give one each")
         pairs = zip(gantries, np.broadcast_to(couches, gantries.size), strict=True)
-        angles, centres = np.array([to_patient_angles(*pair, anatomy.patient_position) for pair in pairs]), None
+        angles, centres = np.array([to_patient_angles(*pair, anatomy.study.patient_position) for pair in pairs]), None
     elif angles is None or couch is not None:
         raise InputError(f"the gantry angles are missing; give them, as in {spell('gantry', [0, 120, 240])}")
     if len(angles) > MAX_BEAMS:

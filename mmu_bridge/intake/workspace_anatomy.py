@@ -1,6 +1,7 @@
 """From a matRad workspace to the CT, structures and settings that a dose calculation starts from."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -75,18 +76,17 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None, particle: Pa
         with located(objectives):
             structures, missing = apply_objectives(settings, structures, fractions, image.grid)
     voxels = tuple(Runs.of(structure.voxels) for structure in structures)
+    study = read_study(ct)
     return Anatomy(
-        image,
+        replace(image, curve=read_stopping_powers(ct)),  # which refuses a faulty one, as the dose needs it
         kept_fields(ct),
-        read_study(ct).patient_position,
+        study,
         structures,
         voxels,
         planning,
         [row[4].value for row in cst.rows()],
-        read_stopping_powers(ct),
         read_overrides(cst) | given_overrides(settings, structures),
-        missing_outline(image, structures, voxels, read_study(ct).patient_position),  # cst keeps its rows
-        read_study(ct),
+        missing_outline(image, structures, voxels, study.patient_position),  # cst keeps its rows
         missing_structures=missing,
         boli={
             Bolus(number.integer(), structures[index].name): index

@@ -58,11 +58,11 @@ def assert_close(ours, expected, share=1e-5):
     assert expected.any() and np.abs(ours - expected).max() <= share * expected.max()
 
 
-@pytest.mark.parametrize("weighting", [None, Let()])
-def test_each_beams_dose_is_that_of_the_matrix(engine, parts, weights, weighting):
+def test_each_beams_dose_is_that_of_the_matrix(engine, parts, weights):
     shares = []
-    *_, matrix = engine.matrices([OBLIQUE], filter(None, [weighting]), progress=shares.append)
-    doses = list(engine.beam_doses(weights, OBLIQUE, weighting=weighting))
+    matrix, let_matrix = engine.matrices([OBLIQUE], [Let()], progress=shares.append)
+    assert_close(engine.dose(weights, OBLIQUE, Let(), None), let_matrix.dose(weights))
+    doses = list(engine.beam_doses(weights, OBLIQUE))
     assert [dose.any() for dose in doses] == [True, False, True, False]
     for beam in (0, 2):
         assert_close(doses[beam], matrix.dose(weights * (parts[2].beam == beam)))

@@ -20,7 +20,6 @@ from mmu_bridge.dose.monte_carlo.phantom import Phantom
 from mmu_bridge.dose.monte_carlo.program import Program
 from mmu_bridge.dose.monte_carlo.simulation import Simulation
 from mmu_bridge.dose.source import Source
-from mmu_bridge.dose.weightings import Weighting
 from mmu_bridge.dose.workers import Workers, local_workers
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.delivery.spots import SpotLayout
@@ -88,15 +87,8 @@ class MonteCarlo:
         self._seeds = (1 + int(np.random.default_rng([batch, stream]).integers(2**30)) for batch in count())
 
     def beam_doses(
-        self,
-        weights: Floats,
-        scenario: Scenario = NOMINAL,
-        *,
-        weighting: Weighting | None = None,
-        progress: Progress = None,
+        self, weights: Floats, scenario: Scenario = NOMINAL, *, progress: Progress = None
     ) -> Iterator[Floats]:
-        if weighting is not None:
-            raise InputError("Monte Carlo gives physical dose alone, with no LET or variable RBE", option="mcsquare")
         return self.simulate(weights, scenario, progress=progress).group_doses()
 
     def simulate(

@@ -67,16 +67,11 @@ class PencilBeam:
         self._allowed = (_USUAL_SHIFT_MM, _USUAL_DEPTH_FACTOR)
 
     def beam_doses(
-        self,
-        weights: Floats,
-        scenario: Scenario = NOMINAL,
-        *,
-        weighting: Weighting | None = None,
-        progress: Progress = None,
+        self, weights: Floats, scenario: Scenario = NOMINAL, *, progress: Progress = None
     ) -> Iterator[Floats]:
         size, beam = self._body.dose_grid.size, 0
         dose = np.zeros(size)
-        for own, block, values in self._doses(weights, _Request(scenario, weighting, weights != 0), progress):
+        for own, block, values in self._doses(weights, _Request(scenario, None, weights != 0), progress):
             while beam < own:
                 yield dose
                 beam, dose = beam + 1, np.zeros(size)
