@@ -80,7 +80,7 @@ class Coverage:
         # Voxels that are larger than the spacing would leave gaps between the rays.
         if self.spacing_mm < max(grid.spacing_mm):
             reach = int(max(grid.spacing_mm) / self.spacing_mm)
-            steps = np.arange(-reach, reach)
+            steps = np.arange(-reach, reach + 1)
             cells = np.unique(cells[:, None, None] + steps[:, None] + 1j * steps)
         aims = self.spacing_mm * np.column_stack([cells.real, cells.imag]) + 0.0
         return np.asarray(aims[(np.abs(aims) <= np.divide(self.field_mm, 2)).all(axis=1)])
