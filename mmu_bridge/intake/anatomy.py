@@ -36,8 +36,8 @@ class Anatomy:
     """Their own voxels may be left out. Without a number of fractions, their doses are for the whole course."""
     voxels: tuple[Runs, ...]
     planning: Planning
-    structure_properties: Sequence[Mapping[str, Any]] | None = None
-    """Column 5 of the cst that the structures came from."""
+    structure_properties: Sequence[Mapping[str, Any]] = ()
+    """Column 5 of the cst that the structures came from. Derived ones follow those, and have none."""
     overrides: Mapping[int, float] = field(default_factory=dict)
     """Stopping powers that replace the CT's, by the structure's index."""
     outline: Runs | None = None
@@ -67,7 +67,7 @@ class Anatomy:
 
     def variables(self) -> dict[str, Any]:
         """matRad's ct and cst."""
-        earlier = self.structure_properties or [{}] * len(self.structures)
+        earlier = [*self.structure_properties, *({} for _ in self.structures[len(self.structure_properties) :])]
         properties = [{**own, "stoppingPower": self.overrides.get(index)} for index, own in enumerate(earlier)]
         for bolus, index in self.boli.items():
             properties[index][BOLUS_PROPERTY] = bolus.roi_number

@@ -28,7 +28,6 @@ log = logging.getLogger(__name__)
 PROTON_RBE = 1.1
 SPOT_SPACING_MM = 5.0
 DOSE_RESOLUTION_MM = (3.0, 3.0, 3.0)
-_TISSUE = {"TissueClass": 1, "alphaX": 0.1, "betaX": 0.05, "Visible": 1}
 _SMOOTH_METHOD = 1
 
 
@@ -74,15 +73,16 @@ def dicom_fields(grid: Grid, study: Study, scanner: Mapping[str, str]) -> dict[s
 
 
 def cst_variable(
-    structures: Sequence[Structure],
-    voxels: Sequence[Runs],
-    fractions: int,
-    earlier_properties: Sequence[Mapping[str, Any]] | None = None,
+    structures: Sequence[Structure], voxels: Sequence[Runs], fractions: int, given: Sequence[Mapping[str, Any]]
 ) -> Cell:
-    """`voxels` stands in for the structures' own, so that they need not all be in memory."""
-    rows, earlier = [], earlier_properties or ()
-    for index, (structure, runs) in enumerate(zip(structures, voxels, strict=True)):
-        properties = {**_TISSUE, **(earlier[index] if index < len(earlier) else {})}
+    """`voxels` stands in for the structures' own, so that they need not all be in memory.
+
+    `given` has further fields for each one's column 5.
+    """
+    rows = []
+    for index, (structure, runs, own) in enumerate(zip(structures, voxels, given, strict=True)):
+        alpha, beta = structure.tissue
+        properties = {"TissueClass": 1, "alphaX": alpha, "betaX": beta, "Visible": 1, **own}
         properties |= {"Priority": structure.priority, "visibleColor": structure.color or (0.5, 0.5, 0.5)}
         properties["mmuBridge"] = protocol_field(structure, fractions)
         goals = [_goal(objective, structure.name, fractions) for objective in structure.objectives]

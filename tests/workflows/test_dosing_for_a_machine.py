@@ -222,6 +222,16 @@ def test_a_slab_that_is_not_in_the_ct(dose, tank, tmp_path, kind, observation, g
     assert "no effect" in said(read_case(tmp_path / "case.mat", objectives=late))
 
 
+def test_a_derived_structure_keeps_its_stopping_power_in_a_case_made_from_a_workspace(dose, tank, tmp_path):
+    slab = '[structures.Slab]\nunion = ["PTV"]\nmargin_mm = { anterior = 6 }\nminus = "PTV"\nstopping_power = 2'
+    workspace, goals = convert_dicom(tank, tmp_path / "ct.mat")[0], write(tmp_path / "a.toml", GOALS + slab)
+    first = dose(workspace, objectives=goals)
+    assert load(tmp_path / "case.mat").rows["Slab"][4]["stoppingPower"] == 2
+    assert "no effect" not in said(read_case(tmp_path / "case.mat", objectives=goals))
+    again = dose((tmp_path / "case.mat").rename(tmp_path / "first.mat"), objectives=None)
+    assert top_energy(again) == top_energy(first) > top_energy(dose(workspace))
+
+
 def test_the_clinics_curve_sets_the_energies_and_stays_with_the_case(dose, tmp_path):
     plain = dose(gantry=180)
     curve = write(tmp_path / "curve.csv", "HU;SPR\n-1000;0,001\n0;1,3\n3000;2,5")
