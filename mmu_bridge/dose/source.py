@@ -12,6 +12,7 @@ from mmu_bridge.model.machine.beam_model import BeamModel, Emittance, Kernel, Ke
 from mmu_bridge.model.machine.machine import Tune
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.machine.stopping import relative_stopping_power
+from mmu_bridge.runtime.assumptions import unsaid_assumptions
 
 _CLOSEST_PEAKS_MM, _FARTHEST_PEAKS_MM = 2.0, 6.0
 _FAR_SOURCE_MM = 10_000.0
@@ -130,7 +131,9 @@ class Source:
         if not focus:
             return np.ones(2)
         tables = (table for tune in (self.tunes[focus], self.tunes[0]) for table in (tune.fwhm_x_mm, tune.fwhm_y_mm))
-        own, first = np.reshape([table.at(np.array([energy_mev])) for table in tables if table], (2, 2))
+        with unsaid_assumptions():  # reading the plan has refused or announced any extrapolation
+            sizes = [table.at(np.array([energy_mev]), extrapolate=True) for table in tables if table]
+        own, first = np.reshape(sizes, (2, 2))
         return np.asarray(np.square(own / first))
 
     def in_air_mm2(self, energy_mev: float, distance_mm: Floats) -> tuple[Floats, Floats]:

@@ -226,6 +226,10 @@ def _check_spots(spots: PlanSpots, source: Source, machine: Machine) -> None:
             f"the plan has {layout.energy_mev.min():g} to {layout.energy_mev.max():g} MeV, but the beam model of "
             f"'{machine.name}' {lowest:.4g} to {highest:.4g}; give the file of the plan's machine"
         )
+    for focus in set(layout.focus.tolist()) - {0}:  # whose size is taken in proportion to the first tune's
+        for tune in (machine.tunes[0], machine.tunes[focus]):
+            for table in filter(None, (tune.fwhm_x_mm, tune.fwhm_y_mm)):
+                machine.look_up(table, layout.energy_mev[layout.focus == focus])
     if far := describe_outside_field(layout.x_mm, layout.y_mm, machine.max_field_mm):
         assume(f"{far}. Their dose counts all the same.")
     for energy_mev, depth_mm in spots.distal_depths:

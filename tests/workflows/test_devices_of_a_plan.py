@@ -170,6 +170,12 @@ def test_a_second_tune_is_as_much_wider_as_the_machine_file_says(export):
         variance_at_entry("8.0")
     study.set_in_machine('id = "8.0"', 'id = "8.0"\nfwhm_mm = 18')
     assert variance_at_entry("8.0") / variance_at_entry("4.0") == pytest.approx(1.5**2, rel=0.04)
+    wide = variance_at_entry("8.0")
+    study.set_in_machine("fwhm_mm = 18", "fwhm_mm = [[200, 18], [220, 18]]")
+    with pytest.raises(InputError, match="fwhm_mm is given from 200 to 220 MeV"):
+        study.run()
+    study.set_in_machine("format_version = 1", "format_version = 1\nextrapolate = true")
+    assert variance_at_entry("8.0") == wide and study.said.count("so it is extrapolated") == 1
 
 
 @pytest.mark.parametrize(
@@ -191,6 +197,14 @@ def test_what_bears_on_the_range_and_cannot_be_computed_is_refused(export, point
     study = export("source_distances")
     (study.beam if point is None else study.points[point]).update(attributes)
     with pytest.raises(InputError, match=f"beam 1: .*{cause}"):
+        study.run()
+
+
+def test_a_continuation_without_a_meterset_is_not_left_out_in_silence(export):
+    study = export("bolus_per_beam")
+    study.beam.TreatmentDeliveryType = "CONTINUATION"
+    del study.plan.FractionGroupSequence[0].ReferencedBeamSequence[0].BeamMeterset
+    with pytest.raises(InputError, match="beam 1: BeamMeterset is missing"):
         study.run()
 
 

@@ -25,6 +25,11 @@ _SET_BY_POINT = {
 _TRAYS = tuple(f"Total{kind}TrayWaterEquivalentThickness" for kind in ("Block", "Compensator", "Wedge"))
 
 
+def treats(beam: Dataset) -> bool:
+    """Unlike a set-up or an imaging beam."""
+    return text(beam, "TreatmentDeliveryType") in ("", "TREATMENT", "CONTINUATION")
+
+
 def particle_of(beam: Dataset) -> Particle | None:
     """None for what is no particle that we know."""
     if (kind := text(beam, "RadiationType")) != "ION":

@@ -9,7 +9,15 @@ from pydicom.dataset import Dataset
 
 from mmu_bridge.dicom.iec import gantry_sign, to_patient_angles
 from mmu_bridge.dicom.read.gantry import gantry_path
-from mmu_bridge.dicom.read.ion_beam import BOLUS, bolus_numbers, devices, other_than_spots, particle_of, shifters_in
+from mmu_bridge.dicom.read.ion_beam import (
+    BOLUS,
+    bolus_numbers,
+    devices,
+    other_than_spots,
+    particle_of,
+    shifters_in,
+    treats,
+)
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.aim import Aim
@@ -76,8 +84,7 @@ def read_plan_geometry(
         beams = [
             beam
             for beam in items(plan, "IonBeamSequence")
-            if text(beam, "TreatmentDeliveryType") in ("", "TREATMENT")
-            and (not delivered or number(beam, "BeamNumber") in delivered)
+            if treats(beam) and (not delivered or number(beam, "BeamNumber") in delivered)
         ]
         if not beams:
             raise InputError("the plan has no treatment beams")

@@ -17,7 +17,7 @@ from mmu_bridge.dicom.read.beam_line import (
     source_distances_mm,
 )
 from mmu_bridge.dicom.read.gantry import SAME_DEG
-from mmu_bridge.dicom.read.ion_beam import bolus_numbers
+from mmu_bridge.dicom.read.ion_beam import bolus_numbers, treats
 from mmu_bridge.dicom.read.parsing import items, number, optional_number, parsing, text
 from mmu_bridge.dicom.read.plan_geometry import aims_by_point, chosen_groups, setup_of, turned
 from mmu_bridge.dicom.read.scanned_plan import ScannedLayer, beam_layers, open_ion_plan
@@ -153,7 +153,7 @@ def _group(item: Dataset, beams: Mapping[int, Dataset], metersets: dict[int, flo
             raise InputError(f"beam {own} is in the fraction group, but not in the plan; export it again")
         if meterset > 0:
             factors[own] = meterset / metersets.setdefault(own, meterset)
-        elif meterset != 0 and text(beams[own], "TreatmentDeliveryType") in ("", "TREATMENT"):
+        elif meterset != 0 and treats(beams[own]):
             raise InputError(f"beam {own}: BeamMeterset is missing or not positive; export the plan again")
     return FractionGroup(_fractions(item), factors)
 

@@ -10,7 +10,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage
 
 from mmu_bridge.dicom.read.gantry import gantry_path
-from mmu_bridge.dicom.read.ion_beam import particle_of, shifters_in, why_not_spots
+from mmu_bridge.dicom.read.ion_beam import particle_of, shifters_in, treats, why_not_spots
 from mmu_bridge.dicom.read.parsing import items, looks_like_dicom, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
@@ -64,10 +64,6 @@ def open_ion_plan(path: Path) -> Dataset:
     return plan
 
 
-def _treats(beam: Dataset) -> bool:
-    return text(beam, "TreatmentDeliveryType") in ("", "TREATMENT", "CONTINUATION")
-
-
 def _is_scanned(beam: Dataset) -> bool:
     return text(beam, "ScanMode").startswith("MODULATED") and bool(items(beam, "IonControlPointSequence"))
 
@@ -86,7 +82,7 @@ def scanned_beams(plan: Dataset, with_meterset: Container[int] = ()) -> list[Dat
     beams = [
         beam
         for beam in items(plan, "IonBeamSequence")
-        if _is_scanned(beam) and (_treats(beam) or int(number(beam, "BeamNumber", -1)) in with_meterset)
+        if _is_scanned(beam) and (treats(beam) or int(number(beam, "BeamNumber", -1)) in with_meterset)
     ]
     if not beams:
         raise InputError("has no treatment beam with scanned spots; give a complete pencil-beam scanning plan")
@@ -113,7 +109,7 @@ def read_scanned_plan(path: Path) -> tuple[list[ScannedBeam], list[str]]:
         problems += [
             f"beam {own} treats, but has no scanned spots to check"
             for own, beam in zip(present, items(plan, "IonBeamSequence"), strict=True)
-            if _treats(beam) and not _is_scanned(beam)
+            if treats(beam) and not _is_scanned(beam)
         ]
         beams = []
         for beam in scanned_beams(plan, {own for own, known in metersets.items() if any(known)}):
