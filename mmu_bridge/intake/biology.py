@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mmu_bridge.matrad.biology import read_biology, require_same_tissue, tissue_of
 from mmu_bridge.matrad.dij import read_matrices
 from mmu_bridge.matrad.workspace import Workspace
 from mmu_bridge.model.biology.quantities import Biology
 from mmu_bridge.model.case import Case, Phase
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.geometry.structure import Structure
 from mmu_bridge.model.goals.evaluation import VOXEL_WISE
 from mmu_bridge.runtime.assumptions import assume
 
@@ -44,6 +47,21 @@ def _of_phases(case: Case, phases: list[Phase]) -> Case:
 
 def _with_tissue(case: Case) -> Biology:
     return replace(case.biology, tissue=tissue_of(case.structures, case.objective_voxels, case.dose_grid.size))
+
+
+def with_derived_tissues(structures: tuple[Structure, ...]) -> tuple[Structure, ...]:
+    """A derived structure gets the alpha and beta of the drawn one that owns most of its voxels."""
+    drawn = sorted((own for own in structures if not own.is_derived), key=lambda own: -own.priority)
+    if len(drawn) == len(structures) or all(own.tissue == Structure.tissue for own in drawn):
+        return structures
+    owner = np.full(drawn[0].grid.size, len(drawn), np.int16)
+    for index, own in enumerate(drawn):
+        owner[own.voxels] = index
+
+    def tissue_in(derived: Structure) -> tuple[float, float]:
+        return drawn[np.bincount(owner[derived.voxels], minlength=len(drawn))[: len(drawn)].argmax()].tissue
+
+    return tuple(replace(own, tissue=tissue_in(own)) if own.is_derived else own for own in structures)
 
 
 def _require_4d_goals(case: Case) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mmu_bridge.intake.biology import needs_let, with_biology
+from mmu_bridge.intake.biology import needs_let, with_biology, with_derived_tissues
 from mmu_bridge.intake.boli import with_recorded_boli
 from mmu_bridge.intake.objectives import file_first, names_in_dicom, names_in_workspace, read_settings
 from mmu_bridge.matrad.biology import LET_MATRIX, RBE_MATRICES, read_asked
@@ -143,7 +143,7 @@ def _with_settings(case: Case, settings: "ObjectivesFile") -> Case:
     from mmu_bridge.settings.objectives import apply_objectives
 
     structures, missing = apply_objectives(settings, case.structures, case.fractions, case.dose_grid)
-    return replace(case, structures=structures, missing_structures=missing)
+    return replace(case, structures=with_derived_tissues(structures), missing_structures=missing)
 
 
 def _account_for_overrides(settings: "ObjectivesFile", structures: Sequence[Structure], cst: Node | None) -> None:

@@ -82,7 +82,8 @@ def _tissues(
     grid, ranked = body.dose_grid, sorted(enumerate(anatomy.structures), key=lambda pair: -pair[1].priority)
     owner = np.full(grid.size, -1)
     for index, structure in ranked:
-        owner[replace(structure, voxels=anatomy.voxels[index].voxels()).voxels_on(grid)] = index
+        if not structure.is_derived:  # a planning aid changes no tissue
+            owner[replace(structure, voxels=anatomy.voxels[index].voxels()).voxels_on(grid)] = index
     # The voxels around the skin have the tissue of a neighbour.
     beside = grid.to_flat(maximum_filter(grid.to_cube(owner), size=3))
     unowned = body.dose_voxels[owner[body.dose_voxels] < 0]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mmu_bridge.intake.anatomy import BOLUS_PROPERTY, Anatomy, given_overrides, overridden
+from mmu_bridge.intake.biology import with_derived_tissues
 from mmu_bridge.intake.objectives import names_in_workspace, read_settings
 from mmu_bridge.intake.outline import missing_outline
 from mmu_bridge.matrad.cst import read_overrides, read_structures
@@ -75,6 +76,7 @@ def read_workspace_anatomy(path: Path, objectives: PathLike | None, particle: Pa
 
         with located(objectives):
             structures, missing = apply_objectives(settings, structures, fractions, image.grid)
+        structures = with_derived_tissues(structures)
     voxels = tuple(Runs.of(structure.voxels) for structure in structures)
     study = read_study(ct)
     return Anatomy(

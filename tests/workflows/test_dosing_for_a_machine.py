@@ -1,6 +1,7 @@
 """`dose` with a machine, the clinic's CT curve, overrides and scenarios."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pydicom
@@ -17,7 +18,10 @@ from mmu_bridge import InputError, compute_dose, convert_dicom, evaluate, read_c
 from mmu_bridge.cli.flags import _angles
 from mmu_bridge.dose.pencil_beam import engine
 from mmu_bridge.dose.workers import local_workers
+from mmu_bridge.intake.dicom_case import read_anatomy
 from mmu_bridge.matrad import dose_writer
+from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
+from mmu_bridge.options.anatomy import ImportOptions
 from mmu_bridge.workflows import cluster
 
 pytestmark = pytest.mark.usefixtures("pyradplan")
@@ -230,6 +234,20 @@ def test_a_derived_structure_keeps_its_stopping_power_in_a_case_made_from_a_work
     assert "no effect" not in said(read_case(tmp_path / "case.mat", objectives=goals))
     again = dose((tmp_path / "case.mat").rename(tmp_path / "first.mat"), objectives=None)
     assert top_energy(again) == top_energy(first) > top_energy(dose(workspace))
+
+
+def test_a_derived_structure_changes_no_tissue_and_has_that_of_most_of_its_voxels(dose, tank, tmp_path):
+    anatomy, tissues = read_anatomy(tank, ImportOptions()), {"Body": (0.15, 0.05), "PTV": (0.5, 0.05)}
+    anatomy = replace(anatomy, structures=tuple(replace(s, tissue=tissues[s.name]) for s in anatomy.structures))
+    write_matfile(tmp_path / "ct.mat", anatomy.variables() | {"pln": {"bioModel": "MCN"}})
+    derived = '[structures.Wide]\nunion = ["PTV"]\nmargin_mm = 9\n[structures.Core]\nunion = ["PTV"]\nmargin_mm = -3'
+    goals, expected = write(tmp_path / "a.toml", GOALS + derived), tissues | {"Wide": (0.15, 0.05), "Core": (0.5, 0.05)}
+    plain = dose(tmp_path / "ct.mat", machine="beam-like")
+    added = read_case(tmp_path / "case.mat", objectives=goals)
+    computed = dose(tmp_path / "ct.mat", machine="beam-like", objectives=goals)
+    assert np.array_equal(computed.biology.tissue, plain.biology.tissue)
+    for case in (added, computed):
+        assert {structure.name: structure.tissue for structure in case.structures} == expected
 
 
 def test_the_clinics_curve_sets_the_energies_and_stays_with_the_case(dose, tmp_path):
