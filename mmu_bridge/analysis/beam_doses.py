@@ -1,11 +1,11 @@
 """Each treatment beam's own dose, and how evenly it covers the target."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mmu_bridge.analysis.dvh import dose_figures
+from mmu_bridge.analysis.once import once
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.geometry.structure import StructureKind
@@ -25,9 +25,6 @@ class BeamDose:
     in_target: dict[str, float] | None
 
 
-_known: WeakKeyDictionary[Plan, list[BeamDose]] = WeakKeyDictionary()
-
-
 def main_target(case: Case) -> int | None:
     """The target with the highest prescription, or else the largest."""
     if case.prescription:
@@ -43,13 +40,12 @@ def beam_dose(case: Case, number: int, name: str, dose_gy: Floats, *, is_kept: b
     return BeamDose(number, name, dose_gy.astype(np.float32) if is_kept else None, figures)
 
 
+@once
 def beam_doses(plan: Plan) -> list[BeamDose]:
-    if plan not in _known:
-        case, beams, found = plan.case, plan.schedule.beams, []
-        scale = case.fractions * (1.0 if case.biology.model else case.rbe)
-        for beam in beams:
-            is_all = len(beams) == 1 and not case.biology.model
-            dose = plan.own_dose * case.fractions if is_all else case.scenarios[0].dose(beam.own(plan.weights) * scale)
-            found.append(beam_dose(case, beam.number, beam.name, dose, is_kept=len(beams) <= MOST_KEPT))
-        _known[plan] = found
-    return _known[plan]
+    case, beams, found = plan.case, plan.schedule.beams, []
+    scale = case.fractions * (1.0 if case.biology.model else case.rbe)
+    is_all = len(beams) == 1 and not case.biology.model
+    for beam in beams:
+        dose = plan.own_dose * case.fractions if is_all else case.scenarios[0].dose(beam.own(plan.weights) * scale)
+        found.append(beam_dose(case, beam.number, beam.name, dose, is_kept=len(beams) <= MOST_KEPT))
+    return found

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
 
+from mmu_bridge.analysis.once import once
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import prescribed_dose_gy
 from mmu_bridge.model.geometry.distribution import Distribution
@@ -30,9 +30,6 @@ class ScenarioDvh:
         return cls(dose_figures(dose, fractions), dose.thinned(_CURVE_POINTS))
 
 
-_known: WeakKeyDictionary[Plan, dict[int, list[ScenarioDvh]]] = WeakKeyDictionary()
-
-
 def dose_figures(dose: Distribution, scale: float = 1.0) -> dict[str, float]:
     """Interpolated between the sorted points, as matRad's quality indicators are."""
     values = dose.minimum, *map(dose.at_volume, _VOLUMES_PERCENT), dose.maximum, dose.mean
@@ -50,15 +47,11 @@ def volume_curve(dose: Distribution, levels: Floats) -> Floats:
     return 100 * dose.counts_from(levels) / dose.count
 
 
+@once
 def scenario_dvhs(plan: Plan, index: int) -> list[ScenarioDvh]:
     """The nominal one first."""
-    known = _known.setdefault(plan, {})
-    if index not in known:
-        known[index] = [
-            ScenarioDvh.of(dose, plan.case.fractions)
-            for dose in map(plan.case.points(index).distribution, plan.scenario_doses)
-        ]
-    return known[index]
+    points = plan.case.points(index)
+    return [ScenarioDvh.of(points.distribution(dose), plan.case.fractions) for dose in plan.scenario_doses]
 
 
 def structure_figures(plan: Plan, index: int) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mmu_bridge.analysis.dvh import dose_figures
+from mmu_bridge.analysis.dvh import dose_figures, scenario_dvhs
 from mmu_bridge.model.plan import Plan
 
 
@@ -19,7 +19,7 @@ def earlier_dose_figures(plan: Plan) -> dict[str, Any] | None:
                 "name": structure.name,
                 "own": dose_figures(points.distribution(plan.own_dose), case.fractions),
                 "earlier": dose_figures(points.distribution(case.earlier.gy), case.fractions),
-                "sum": dose_figures(points.distribution(plan.dose), case.fractions),
+                "sum": scenario_dvhs(plan, index)[0].figures,
             }
             for index, structure in enumerate(case.structures)
             if (points := case.points(index)).has_figures

@@ -4,10 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from mmu_bridge.analysis.once import once
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.points import Points
@@ -61,9 +61,6 @@ class DrawnConstraint:
     line: Line
 
 
-_known: WeakKeyDictionary[Plan, dict[ConstraintResult, DrawnConstraint]] = WeakKeyDictionary()
-
-
 def achieved_figure(objective: Objective, dose: Floats) -> tuple[str, float]:
     """The figure's name, and its value in the unit of `dose`."""
     if objective.kind in DVH_KINDS:
@@ -85,6 +82,7 @@ def is_reached(objective: Objective, figure_gy: float) -> bool | None:
     return objective.penalised_side.sign * (figure_gy - objective.dose_gy) <= CONSTRAINT_TOLERANCE * objective.dose_gy
 
 
+@once
 def term_figures(plan: Plan, term: TermResult) -> tuple[str, float, float]:
     """The figure's name, and its value per fraction in what overlap leaves of the structure and in all of it."""
     values = plan.values(term.objective.quantity, term.objective.scope)[0]
@@ -143,14 +141,8 @@ def missed_as_drawn(plan: Plan) -> list[Line]:
     return [drawn.line for drawn in found if not drawn.kept.met]
 
 
+@once
 def as_drawn(plan: Plan, result: ConstraintResult) -> DrawnConstraint:
-    known = _known.setdefault(plan, {})
-    if result not in known:
-        known[result] = _as_drawn(plan, result)
-    return known[result]
-
-
-def _as_drawn(plan: Plan, result: ConstraintResult) -> DrawnConstraint:
     case, constraint, index = plan.case, result.constraint, result.structure
     is_lowest = takes_minimum(case.structures[index], constraint.robustness)
     quantity, worst = case.quantity_of(constraint), np.minimum if is_lowest else np.maximum

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.analysis.dvh import dose_figures
+from mmu_bridge.analysis.once import once
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.biology.quantities import LinearQuadratic
 from mmu_bridge.model.biology.rbe_models import mcnamara
@@ -15,8 +16,9 @@ from mmu_bridge.model.plan import Plan
 _COUNTED_SHARE = 0.01
 
 
+@once
 def physical_and_let_dose(plan: Plan) -> tuple[Floats, Floats]:
-    return plan.case.scenarios[0].dose(plan.weights), plan.case.biology.let[0].dose(plan.weights)
+    return plan.case.scenarios[0].dose(plan.weights), plan.in_scenario(0, Quantity.LET_DOSE)
 
 
 def averaged_let(dose: Floats, let_dose: Floats) -> Floats:
@@ -43,7 +45,7 @@ def let_figures(plan: Plan) -> list[dict[str, Any]] | None:
     if not case.biology.let:
         return None
     dose, let_dose = physical_and_let_dose(plan)
-    let, dirty = averaged_let(dose, let_dose), case.formula(Quantity.DIRTY_DOSE).of(plan.weights, 0)
+    let, dirty = averaged_let(dose, let_dose), plan.in_scenario(0, Quantity.DIRTY_DOSE)
     weighted, rows = mcnamara_dose(plan, dose, let_dose), []
     for index, structure in enumerate(case.structures):
         if not (points := case.points(index)).has_figures:

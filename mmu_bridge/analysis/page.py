@@ -33,22 +33,25 @@ def image_source(figure: Figure, kind: str = "svg") -> str:
     return f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
 
 
+def _number(value: float | None, form: str = ",.2f") -> str:
+    return _MISSING if value is None else format(value, form)
+
+
+TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).with_name("pages")),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+"""It compiles each template once, when that is first asked for."""
+TEMPLATES.filters |= {"number": _number, "span": lambda ends, form=",.4g": describe_span(ends, form)}
+TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+
+
 def write_page(template: str, path: Path, **values: Any) -> None:
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("pages")),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"number": _number, "span": lambda ends, form=",.4g": describe_span(ends, form)}
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     written = f"{datetime.now():%Y-%m-%d %H:%M}"
-    page = environment.get_template(template).render(
+    page = TEMPLATES.get_template(template).render(
         version=VERSION, example_timing=EXAMPLE_TIMING, written=written, **values
     )
     path.write_text(page, encoding="utf-8", errors="replace")
-
-
-def _number(value: float | None, form: str = ",.2f") -> str:
-    return _MISSING if value is None else format(value, form)

@@ -20,7 +20,7 @@ from mmu_bridge.analysis.scorecard import reference_cells
 from mmu_bridge.analysis.setup import curve_rows
 from mmu_bridge.analysis.viewer.content import Dvhs, viewer_content
 from mmu_bridge.analysis.viewer.layers import beam_layers, difference_layer, dose_layer, worst_case_layers
-from mmu_bridge.analysis.viewer.places import Place, goal_place, places_of
+from mmu_bridge.analysis.viewer.places import Place, goal_place, hot_and_cold_places, places_of
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.spots import Beam
 
@@ -101,7 +101,7 @@ def _nominal_dvh(scene: Scene, dose: Floats, comparison: Comparison | None, inde
 def _reference_places(review: Review) -> list[Place]:
     if (reference := review.reference) is None:
         return []
-    places = [place for place in places_of(_THEIRS, reference, f"{REFERENCE_MARK}: ") if place.key.endswith("SPOT")]
+    places = hot_and_cold_places(_THEIRS, reference, f"{REFERENCE_MARK}: ")
     for number, result in enumerate(review.reference_goals):
         if result and not result.met:
             places.append(goal_place(f"reference goal {number}", _THEIRS, reference, result.goal))

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mmu_bridge.analysis.goals import constraint_in, is_reached, objective_in
+from mmu_bridge.analysis.once import once
 from mmu_bridge.analysis.scorecard import goal_unit, goal_wording
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.goals.constraint import ConstraintKind
@@ -44,14 +44,9 @@ class Row:
         return np.asarray((signed - signed.min()) / (np.ptp(signed) or 1.0))
 
 
-_known: WeakKeyDictionary[Plan, list[Row]] = WeakKeyDictionary()
-
-
+@once
 def scenario_rows(plan: Plan) -> list[Row]:
-    if plan not in _known:
-        has_several = len(plan.case.scenarios) > 1
-        _known[plan] = [*_constraints(plan), *_goals(plan), *_objectives(plan)] if has_several else []
-    return _known[plan]
+    return [*_constraints(plan), *_goals(plan), *_objectives(plan)] if len(plan.case.scenarios) > 1 else []
 
 
 def worst_case_doses(doses: Sequence[Floats]) -> dict[str, Floats]:

@@ -1,5 +1,6 @@
 """A patient in whom doses for the whole course are shown."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,32 +17,26 @@ from mmu_bridge.model.geometry.study import Image
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scene:
-    """What doses are shown in."""
-
     region: ComputedRegion
     structures: tuple[Structure, ...]
     ct: Image | None
     dose_unit: str
+    points: Callable[[int], Points]
+    """Of the structure with this index."""
 
     @classmethod
     def of(cls, case: Case) -> "Scene":
-        return cls(case.computed_region, case.structures, case.ct, case.dose_unit)
+        return cls(case.computed_region, case.structures, case.ct, case.dose_unit, case.points)
 
     @property
     def dose_grid(self) -> Grid:
         return self.region.grid
 
-    def points(self, index: int) -> Points:
-        return self._points[index]
-
-    @cached_property
-    def _points(self) -> tuple[Points, ...]:
-        return tuple(Points.of(structure, self.region) for structure in self.structures)
-
     def dvhs(self, dose: Floats) -> list[ScenarioDvh | None]:
         """For each structure; None if it has no figures."""
         if id(dose) not in self._dvhs:
-            found = [ScenarioDvh.of(own.distribution(dose)) if own.has_figures else None for own in self._points]
+            points = map(self.points, range(len(self.structures)))
+            found = [ScenarioDvh.of(own.distribution(dose)) if own.has_figures else None for own in points]
             self._dvhs[id(dose)] = dose, found
         return self._dvhs[id(dose)][1]
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.analysis.once import once
+from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.biology.quantities import UNITS
 from mmu_bridge.model.case import prescribed_dose_gy
 from mmu_bridge.model.delivery.dose_rate import RateResult
@@ -157,7 +159,7 @@ def _obstacle(plan: Plan, result: GoalResult) -> str:
     if overlaps := [f"{_percent(share)} in {name}" for name, share in shares.items() if share >= _NOTICEABLE_SHARE]:
         reasons.append(f"it lies {', '.join(overlaps)}")
     if goal.side < 0:
-        reach = goal.points.sample(case.dose((plan.limits.max_weight > 0).astype(np.float64)))
+        reach = goal.points.sample(_dose_of_all_spots(plan))
         if (share := np.mean(reach <= 0.02 * np.median(reach))) >= _NOTICEABLE_SHARE:
             reasons.append(f"the spots hardly reach {_percent(share)} of it")
     if case.earlier and goal.side > 0 and goal.ranked.scope.has_earlier and goal.ranked.quantity.is_dose:
@@ -167,6 +169,11 @@ def _obstacle(plan: Plan, result: GoalResult) -> str:
     if tight:
         reasons.append(f"no room is left in {', '.join(f'{other.name} {other.ranked.wording}' for other in tight)}")
     return "; ".join(reasons) or "no goal opposes it, so look at the beams, the spot spacing and the machine's limits"
+
+
+@once
+def _dose_of_all_spots(plan: Plan) -> Floats:
+    return plan.case.dose((plan.limits.max_weight > 0).astype(np.float64))
 
 
 def _percent(share: float) -> str:

@@ -3,7 +3,6 @@
 import math
 from copy import deepcopy
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.earlier_dose import earlier_dose_figures
 from mmu_bridge.analysis.goals import achieved_figure, as_drawn, is_reached, term_figures
 from mmu_bridge.analysis.let import let_figures
+from mmu_bridge.analysis.once import once
 from mmu_bridge.analysis.robustness import error_figures, robustness_figures
 from mmu_bridge.analysis.scorecard import scope_figures, scorecard
 from mmu_bridge.analysis.verdict import cautions, guard_note
@@ -23,16 +23,13 @@ from mmu_bridge.model.version import VERSION
 
 FORMAT_VERSION = 1
 
-_known: WeakKeyDictionary[Plan, dict[str, Any]] = WeakKeyDictionary()
-
 
 def summarize(plan: Plan) -> dict[str, Any]:
     """A plan's figures, as summary.json holds them. Doses are for the whole course, and MU for one fraction."""
-    if plan not in _known:
-        _known[plan] = _summarize(plan)
-    return deepcopy(_known[plan])
+    return deepcopy(_summarize(plan))
 
 
+@once
 def _summarize(plan: Plan) -> dict[str, Any]:
     case, used = plan.case, plan.weights > 0
     layout, machine = case.spots.layout, case.machine

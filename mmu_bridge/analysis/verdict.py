@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmu_bridge.analysis.goals import missed_as_drawn
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.spots import SAME_SHIFTER_PLACE_MM
 from mmu_bridge.model.errors import InputError
@@ -118,14 +118,22 @@ def hot_spot(plan: Plan) -> str:
     case, hot = plan.case, plan.hot_voxels
     if not hot.size:
         return ""
-    voxel = hot[[plan.dose[hot].argmax()]]
-    dose_gy, name = float(plan.dose[voxel[0]]), structure_at(case, int(voxel[0]))
-    place, volume_cc = _place(case.dose_grid.positions_mm(voxel)[0]), hot.size * case.dose_grid.voxel_volume_cc
+    voxel, volume_cc = _hottest(plan, hot), hot.size * case.dose_grid.voxel_volume_cc
+    dose_gy, name, place = float(plan.dose[voxel]), structure_at(case, voxel), _place(hot_spot_mm(plan))
     share = f" ({dose_gy / case.prescription[1]:.0%} of the prescription)" if case.prescription else ""
     return (
         f"{dose_gy * case.fractions:,.1f} {case.dose_unit}{share} {f'in {name}' if name else 'outside all structures'} "
         f"at {place}. In all, {_volume(volume_cc)} get far more than any goal asks for or allows."
     )
+
+
+def hot_spot_mm(plan: Plan) -> Floats:
+    """Of a plan that has one."""
+    return np.asarray(plan.case.dose_grid.positions_mm(np.array([_hottest(plan, plan.hot_voxels)]))[0])
+
+
+def _hottest(plan: Plan, voxels: Ints) -> int:
+    return int(voxels[plan.dose[voxels].argmax()])
 
 
 def cold_spot(plan: Plan) -> str:
@@ -163,7 +171,7 @@ def guard_note(plan: Plan) -> str:
     case, held = plan.case, plan.held_voxels
     if not held.size:
         return ""
-    hottest = int(held[plan.dose[held].argmax()])
+    hottest = _hottest(plan, held)
     name = structure_at(case, hottest)
     where = f", the hottest in {name}" if name else ""
     level = "which normalising has brought to" if plan.settings.get("normalize") else "at about"

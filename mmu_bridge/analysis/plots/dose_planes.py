@@ -14,6 +14,7 @@ from matplotlib.patheffects import AbstractPathEffect, withStroke
 from numpy.typing import NDArray
 
 from mmu_bridge.analysis.plots import style
+from mmu_bridge.analysis.verdict import hot_spot_mm
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.study import Image
@@ -96,9 +97,9 @@ def centre_mm(plan: Plan) -> Floats:
 
     A hot spot comes first, and then a cold spot.
     """
-    case, hot = plan.case, plan.hot_voxels
-    if hot.size:
-        return np.asarray(case.dose_grid.positions_mm(hot[[plan.dose[hot].argmax()]])[0])
+    case = plan.case
+    if plan.hot_voxels.size:
+        return hot_spot_mm(plan)
     if plan.cold_spots:
         return plan.cold_spots[0].place_mm
     voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, dtype=np.int64)

@@ -11,6 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mmu_bridge.analysis.once import once
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.geometry.structure import Structure, StructureKind
 from mmu_bridge.model.plan import Plan
@@ -77,6 +78,7 @@ def to_hex(color: Color) -> str:
     return "#" + bytes(round(255 * part) for part in color).hex()
 
 
+@once
 def drawn_structures(case: "Case | Scene") -> dict[int, Color]:
     """Each shown structure's own hue, at a lightness that suits both paper and a CT.
 

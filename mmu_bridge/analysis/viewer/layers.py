@@ -9,6 +9,7 @@ import numpy as np
 from mmu_bridge.analysis.beam_doses import BeamDose, beam_doses
 from mmu_bridge.analysis.dose_rate import FLASH_GY_PER_S, KINDS
 from mmu_bridge.analysis.let import averaged_let, physical_and_let_dose
+from mmu_bridge.analysis.once import once
 from mmu_bridge.analysis.robustness import WORST_CASES, worst_case_doses
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case, prescribed_dose_gy
@@ -50,6 +51,7 @@ def beam_layers(case: Case, beams: Iterable[BeamDose]) -> list[Layer]:
     return [_part(beam.name + suffix, beam.dose_gy, unit) for beam in beams if beam.dose_gy is not None]
 
 
+@once
 def worst_case_layers(plan: Plan) -> list[Layer]:
     doses = worst_case_doses(plan.scenario_doses)
     return [dose_layer(plan.case, WORST_CASES[end], dose * plan.case.fractions) for end, dose in doses.items()]

@@ -7,6 +7,7 @@ import numpy as np
 
 from mmu_bridge.analysis.robustness import WORST_CASES, scenario_rows
 from mmu_bridge.analysis.scorecard import ranked_results
+from mmu_bridge.analysis.verdict import hot_spot_mm
 from mmu_bridge.analysis.viewer.layers import rate_layer_name
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.dose_rate import RateResult
@@ -31,13 +32,7 @@ class Place:
 
 def places_of(label: str, plan: Plan, prefix: str = "") -> list[Place]:
     """`label` names the plan's own layer, and `prefix` starts each key."""
-    case, places = plan.case, []
-    if (hot := plan.hot_voxels).size:
-        position = case.dose_grid.positions_mm(hot[[plan.dose[hot].argmax()]])[0]
-        places.append(Place(f"{prefix}HOT SPOT", "Hot spot", position, label))
-    for spot in plan.cold_spots:
-        name = f"Cold spot in {case.structures[spot.structure].name}"
-        places.append(Place(f"{prefix}COLD SPOT", name, spot.place_mm, label, spot.structure))
+    case, places = plan.case, hot_and_cold_places(label, plan, prefix)
     for number, result in enumerate(ranked_results(plan)):
         if result.met:
             continue
@@ -61,6 +56,14 @@ def places_of(label: str, plan: Plan, prefix: str = "") -> list[Place]:
             position, layer = _worst(label, plan, row.structure, row.side, Quantity.DOSE, Robustness.VWWC)
             name = f"Missed in a scenario: {case.structures[row.structure].name} {row.wording}"
             places.append(Place(f"{prefix}scenarios {number}", name, position, layer, row.structure))
+    return places
+
+
+def hot_and_cold_places(label: str, plan: Plan, prefix: str) -> list[Place]:
+    places = [Place(f"{prefix}HOT SPOT", "Hot spot", hot_spot_mm(plan), label)] if plan.hot_voxels.size else []
+    for spot in plan.cold_spots:
+        name = f"Cold spot in {plan.case.structures[spot.structure].name}"
+        places.append(Place(f"{prefix}COLD SPOT", name, spot.place_mm, label, spot.structure))
     return places
 
 
