@@ -20,8 +20,7 @@ _MOST_DECADES = 6
 
 def plot_dvh(plans: Plans) -> Figure:
     case = next(iter(plans.values())).case
-    colors = style.drawn_structures(case)
-    entries: list[tuple[Artist, str]] = [(Line2D([], [], color=c), case.structures[i].name) for i, c in colors.items()]
+    colors, entries = style.drawn_structures(case), style.structure_entries(case)
     if len(plans) > 1:
         entries += [(Line2D([], [], color=style.INK, ls=style.series_dashes(n)), name) for n, name in enumerate(plans)]
     if len(case.scenarios) > 1:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.ndimage import map_coordinates
@@ -58,16 +57,11 @@ def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) ->
             dosed = steps[curves.max(axis=0) >= 0.02 * curves.max()]
             is_shown = (steps >= dosed[0] - 10) & (steps <= dosed[-1] + 10)
             if one.covered is not None:
-                curves[0, map_coordinates(grid.to_cube(one.covered.astype(np.float32)), places, order=1) < 0.999] = (
-                    np.nan
-                )
+                covered = map_coordinates(grid.to_cube(one.covered.astype(np.float32)), places, order=1)
+                curves[0, covered < 0.999] = np.nan
             for number, curve in enumerate(curves):
-                axes.plot(
-                    steps[is_shown],
-                    curve[is_shown],
-                    color=style.series_color(number),
-                    ls=style.series_dashes(1 - number),
-                )
+                color, dashes = style.series_color(number), style.series_dashes(1 - number)
+                axes.plot(steps[is_shown], curve[is_shown], color=color, ls=dashes)
             axes.set_ylim(0, 1.05 * max(one.reference.max(), one.dose.max()))
             if axis == 1:
                 title = f"{one.name}, gantry {beam.gantry_deg:g}°, couch {beam.couch_deg:g}°"
@@ -79,8 +73,7 @@ def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) ->
 
 def plot_dvhs(scene: Scene, doses: Mapping[str, Floats], partial: Sequence[int] = ()) -> Figure:
     """The last dose has solid lines, and it alone is drawn for the `partial` structures."""
-    colors = style.drawn_structures(scene)
-    entries: list[tuple[Artist, str]] = [(Line2D([], [], color=c), scene.structures[i].name) for i, c in colors.items()]
+    colors, entries = style.drawn_structures(scene), style.structure_entries(scene)
     height = 3.6 + 0.19 * max(len(entries) - 14, 0)
     figure = Figure(figsize=(style.WIDTH_IN, height))
     axes = style.add_chart(

@@ -1,5 +1,6 @@
 """The dose on the CT in three planes through the target, as seen from the feet, the front and the left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,8 @@ from numpy.typing import NDArray
 
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.verdict import hot_spot_mm
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Bools, Floats
+from mmu_bridge.model.case import Case
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.study import Image
 from mmu_bridge.model.plan import Plan
@@ -40,7 +42,8 @@ class View:
 
     def cut(self, grid: Grid, cube: NDArray[Any], centre_mm: Floats) -> tuple[Floats, Floats, NDArray[Any]]:
         nearest = int(np.abs(grid.axes_mm[self.normal] - centre_mm[self.normal]).argmin())
-        return grid.axes_mm[self.across], grid.axes_mm[self.up], np.moveaxis(cube, 2 - self.normal, 0)[nearest]
+        plane = np.moveaxis(cube, 2 - self.normal, 0)[nearest].copy()  # which lets a structure's cube be freed
+        return grid.axes_mm[self.across], grid.axes_mm[self.up], plane
 
 
 VIEWS = (View("Axial", 2, 0, 1, "RLAP"), View("Coronal", 1, 0, 2, "RLSI"), View("Sagittal", 0, 1, 2, "APSI"))
@@ -50,7 +53,7 @@ def plot_dose(plan: Plan) -> Figure:
     case = plan.case
     reference = case.prescription[1] if case.prescription else float(plan.dose.max()) or 1.0
     centre, colors = centre_mm(plan), style.drawn_structures(case)
-    legend_in = 0.2 * ((len(colors) + 4) // 5) + 0.1
+    legend_in = style.foot_legend_in(len(colors)) + 0.1
     # The axial plane shows the beams' whole paths; the other two close in on the high dose.
     whole_box, close_box = box_mm(plan, 0.05), box_mm(plan, 0.5)
     extent = np.diff(whole_box).ravel()
@@ -78,17 +81,13 @@ def plot_dose(plan: Plan) -> Figure:
                 axes, *view.cut(structure.grid, mask, centre), 0.5, edgecolor=color, lw=1.5, path_effects=_edge(1.5)
             )
 
-    bar = figure.colorbar(wash, cax=style.add_axes(figure, 0.15, legend_in + 0.42, 4.6, 0.11), orientation="horizontal")
+    whole = f"the {'prescription' if case.prescription else 'maximum'}, {reference * case.fractions:.4g}"
+    bar = style.add_color_bar(figure, wash, (0.15, legend_in + 0.42, 4.6, 0.11), f"% of {whole} {case.dose_unit}")
     bar.set_ticks(_WASH_PERCENT.tolist())
-    bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
     bar.ax.spines[:].set_visible(False)
-    whole = f"{reference * case.fractions:.4g} {case.dose_unit}"
-    bar.set_label(f"% of the {'prescription' if case.prescription else 'maximum'}, {whole}", fontsize=style.FONT_SIZE)
     lines = [(Line2D([], [], color=c, lw=1.2, path_effects=_edge(1.2)), f"{level} %") for level, c in _ISODOSES.items()]
     style.add_legend(bar.ax, lines, loc="center left", bbox_to_anchor=(1.2, 0.3), ncols=3)
-    names = [(Line2D([], [], color=color), case.structures[index].name) for index, color in colors.items()]
-    if names:
-        style.add_legend(figure, names, loc="lower left", ncols=5, borderaxespad=0.1, columnspacing=1.2)
+    style.add_foot_legend(figure, style.structure_entries(case))
     return figure
 
 
@@ -107,15 +106,19 @@ def centre_mm(plan: Plan) -> Floats:
 
 
 def box_mm(plan: Plan, share: float) -> Floats:
-    """From and to along x, y and z: all that gets this share of the highest dose, and a margin within the CT."""
-    case, grid = plan.case, plan.case.dose_grid
+    """Around all that gets this share of the highest dose."""
+    case = plan.case
     highest = min(plan.dose.max(), 1.2 * case.prescription[1]) if case.prescription else plan.dose.max()
-    dosed = grid.to_cube(plan.dose >= share * highest)
-    whole = case.ct.grid if case.ct else grid
-    box = []
+    return box_around(case, plan.dose >= share * highest)
+
+
+def box_around(case: Case, is_shown: Bools, points_mm: Sequence[Floats] = ()) -> Floats:
+    """From and to along x, y and z: these dose voxels and points, and a margin within the CT."""
+    grid = case.dose_grid
+    cube, whole, box = grid.to_cube(is_shown), case.ct.grid if case.ct else grid, []
     for number, (axis, limits, step) in enumerate(zip(grid.axes_mm, whole.axes_mm, whole.spacing_mm, strict=True)):
-        reached = axis[dosed.any(axis=tuple(other for other in range(3) if other != 2 - number))]
-        ends = np.clip([reached[0] - _MARGIN_MM, reached[-1] + _MARGIN_MM], limits[0], limits[-1])
+        reached = [*axis[cube.any(axis=tuple({0, 1, 2} - {2 - number}))], *(point[number] for point in points_mm)]
+        ends = np.clip([min(reached) - _MARGIN_MM, max(reached) + _MARGIN_MM], limits[0], limits[-1])
         box.append(ends + np.array([-step, step]) / 2)
     return np.array(box)
 

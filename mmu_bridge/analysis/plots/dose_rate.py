@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from mmu_bridge.analysis.dose_rate import FLASH_GY_PER_S, KINDS
 from mmu_bridge.analysis.plots import style
@@ -33,7 +32,7 @@ def plot_dose_rate(plan: Plan) -> Figure:
     low, high = 10 ** np.floor(powers.min()), 10 ** np.ceil(powers.max())
     steps = np.geomspace(low, high, 200)
 
-    base = 0.2 * ((len(colors) + 4) // 5) + 0.6
+    base = style.foot_legend_in(len(colors)) + 0.6
     figure = Figure(figsize=(style.WIDTH_IN, base + 6.3))
     for left, (kind, title) in zip(_LEFTS_IN, KINDS.items(), strict=True):
         rate, plane = getattr(rates, kind), style.add_axes(figure, left, base + 3.15, _WIDTH_IN, 2.85)
@@ -57,13 +56,10 @@ def plot_dose_rate(plan: Plan) -> Figure:
         chart.axvline(FLASH_GY_PER_S, color=style.INK, linewidth=0.9, linestyle="--")
         chart.set(xscale="log", xlim=(low, high), ylim=(0, 102))
         chart.xaxis.set_major_formatter("{x:g}")
-    bar_axes = style.add_axes(figure, 2.4, base + 2.92, 4.7, 0.11)
-    bar = figure.colorbar(wash, cax=bar_axes, orientation="horizontal", format="{x:g}")
+    label = f"Gy/s, with a line at {FLASH_GY_PER_S:g}"
+    bar = style.add_color_bar(figure, wash, (2.4, base + 2.92, 4.7, 0.11), label, format="{x:g}")
     bar.ax.axvline(FLASH_GY_PER_S, color="#00e5ff", linewidth=2)
-    bar.ax.tick_params(which="both", labelsize=8, length=0, colors=style.INK)
-    bar.set_label(f"Gy/s, with a line at {FLASH_GY_PER_S:g}", fontsize=style.FONT_SIZE)
-    if names := [(Line2D([], [], color=color), case.structures[index].name) for index, color in colors.items()]:
-        style.add_legend(figure, names, loc="lower left", ncols=5, borderaxespad=0.1, columnspacing=1.2)
+    style.add_foot_legend(figure, style.structure_entries(case))
     return figure
 
 
@@ -71,7 +67,7 @@ def plot_flash_shares(rows: Sequence[dict[str, Any]]) -> Figure:
     """`rows` are a sweep's for one case and method, by rising minimum."""
     shares = [row["dose_rate"]["structures"] for row in rows]
     shown = [index for index in range(len(shares[0])) if any(own[index]["over_dose_percent"] for own in shares)]
-    base = 0.2 * ((len(shown) + 4) // 5) + 0.6
+    base = style.foot_legend_in(len(shown)) + 0.6
     figure = Figure(figsize=(style.WIDTH_IN, base + 2.5))
     entries: dict[int, tuple[Artist, str]] = {}
     for left, (kind, title) in zip(_LEFTS_IN, KINDS.items(), strict=True):
@@ -86,6 +82,5 @@ def plot_flash_shares(rows: Sequence[dict[str, Any]]) -> Figure:
         chart.set_ylim(-3, 103)
         scale_by_minimum(chart, rows)
         chart.margins(x=0.08)
-    if entries:
-        style.add_legend(figure, list(entries.values()), loc="lower left", ncols=5, borderaxespad=0.1)
+    style.add_foot_legend(figure, list(entries.values()))
     return figure

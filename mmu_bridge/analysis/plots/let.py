@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from mmu_bridge.analysis.let import averaged_let, mcnamara_dose, physical_and_let_dose
 from mmu_bridge.analysis.plots import style
@@ -26,22 +25,19 @@ def plot_let(plan: Plan) -> Figure:
     else:
         maps[f"McNamara's dose less the plan's, {case.dose_unit}"] = (weighted - plan.own_dose) * case.fractions
     view, centre, box = VIEWS[0], centre_mm(plan), box_mm(plan, _SHOWN_SHARE)
-    base = 0.2 * ((len(colors) + 4) // 5) + 0.75
+    structures = (case.structures[index] for index in colors)
+    outlines = [view.cut(own.grid, own.mask(), centre) for own in structures]
+    base = style.foot_legend_in(len(colors)) + 0.75
     figure = Figure(figsize=(style.WIDTH_IN, base + _HEIGHT_IN + 0.3))
     for left, (label, values) in zip((0, style.WIDTH_IN - _WIDTH_IN), maps.items(), strict=True):
         axes = style.add_axes(figure, left, base, _WIDTH_IN, _HEIGHT_IN)
         draw_ct(axes, view, case.ct, centre)
         shown = np.where(dose > _SHOWN_SHARE * dose.max(), values, np.nan)
         wash = axes.pcolormesh(*view.cut(grid, grid.to_cube(shown), centre), cmap="plasma", alpha=0.8)
-        for index, color in colors.items():
-            structure = case.structures[index]
-            draw_line(axes, *view.cut(structure.grid, structure.mask(), centre), 0.5, edgecolor=color, lw=1.5)
+        for outline, color in zip(outlines, colors.values(), strict=True):
+            draw_line(axes, *outline, 0.5, edgecolor=color, lw=1.5)
         frame_view(axes, view, box, (_WIDTH_IN, _HEIGHT_IN))
         label_view(axes, view, centre)
-        bar_axes = style.add_axes(figure, left + 0.3, base - 0.22, _WIDTH_IN - 0.6, 0.11)
-        bar = figure.colorbar(wash, cax=bar_axes, orientation="horizontal")
-        bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
-        bar.set_label(label, fontsize=style.FONT_SIZE)
-    if names := [(Line2D([], [], color=color), case.structures[index].name) for index, color in colors.items()]:
-        style.add_legend(figure, names, loc="lower left", ncols=5, borderaxespad=0.1, columnspacing=1.2)
+        style.add_color_bar(figure, wash, (left + 0.3, base - 0.22, _WIDTH_IN - 0.6, 0.11), label)
+    style.add_foot_legend(figure, style.structure_entries(case))
     return figure

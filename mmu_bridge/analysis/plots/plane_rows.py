@@ -49,9 +49,5 @@ def plot_rows(
             frame_view(axes, view, box, (_PANEL_IN, _ROW_IN))
             if not row:
                 label_view(axes, view, centre_mm)
-        bar = figure.colorbar(
-            mesh, cax=style.add_axes(figure, 3 * (_PANEL_IN + 0.08), bottom + 0.08, 0.12, _ROW_IN - 0.16)
-        )
-        bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
-        bar.set_label(label, fontsize=style.FONT_SIZE, color=style.INK)
+        style.add_color_bar(figure, mesh, (3 * (_PANEL_IN + 0.08), bottom + 0.08, 0.12, _ROW_IN - 0.16), label)
     return figure

@@ -51,10 +51,8 @@ def plot_spots(plan: Plan) -> Figure:
     areas = sums / sums.max() * ((1.35 if columns <= 6 else 2.2) * pitch * inch_per_mm * 72) ** 2
     marks = axes.scatter(xs, ys, areas, energies, cmap="viridis", linewidths=0, zorder=2)
 
-    bar = figure.colorbar(marks, cax=style.add_axes(figure, 0.15, 0.44, 3.6, 0.1), orientation="horizontal")
-    bar.ax.tick_params(labelsize=8, length=0, colors=style.INK)
+    bar = style.add_color_bar(figure, marks, (0.15, 0.44, 3.6, 0.1), "Mean energy at a position, MeV")
     bar.ax.spines[:].set_visible(False)
-    bar.set_label("Mean energy at a position, MeV", fontsize=style.FONT_SIZE)
     ruler_mm = max((mm for mm in (10, 20, 50, 100) if mm * inch_per_mm < 1.3), default=5)
     axes.plot([4.2, 4.2 + ruler_mm * inch_per_mm], [0.49, 0.49], color=style.INK, solid_capstyle="butt")
     axes.text(4.2, 0.3, f"{ruler_mm} mm", fontsize=style.FONT_SIZE, color=style.INK)

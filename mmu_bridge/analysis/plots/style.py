@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from mmu_bridge.analysis.once import once
 from mmu_bridge.model.case import Case
@@ -22,9 +25,12 @@ if TYPE_CHECKING:
 Plans = Mapping[str, Plan]
 """Plans of one case, by the label that a legend gives them."""
 Color = tuple[float, float, float]
+Box = tuple[float, float, float, float]
+"""Left, bottom, width and height."""
 
 WIDTH_IN = 9.0
 FONT_SIZE = 9
+_FOOT_COLUMNS = 5
 INK, FAINT, ALARM = "#1f2933", "#e1e5ea", "#b3261e"
 _SERIES_COLORS = ("#1f6fb2", "#e07b00", "#2e8b57", "#8e44ad", "#5d6d7e", "#b8860b")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
@@ -47,7 +53,7 @@ def add_axes(figure: Figure, left_in: float, bottom_in: float, width_in: float, 
     return figure.add_axes((left_in / width, bottom_in / height, width_in / width, height_in / height))
 
 
-def add_chart(figure: Figure, box_in: tuple[float, float, float, float], x_label: str, y_label: str) -> Axes:
+def add_chart(figure: Figure, box_in: Box, x_label: str, y_label: str) -> Axes:
     axes = add_axes(figure, *box_in)
     axes.set_xlabel(x_label, fontsize=FONT_SIZE, color=INK)
     axes.set_ylabel(y_label, fontsize=FONT_SIZE, color=INK)
@@ -66,6 +72,29 @@ def add_legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **pl
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         plain = "".join(c if c.isprintable() else " " for c in label)
         text.set(text=plain if len(plain) <= 26 else f"{plain[:12]}\u2026{plain[-13:]}", parse_math=False, color=INK)
+
+
+def structure_entries(case: "Case | Scene") -> list[tuple[Artist, str]]:
+    return [(Line2D([], [], color=color), case.structures[i].name) for i, color in drawn_structures(case).items()]
+
+
+def foot_legend_in(count: int) -> float:
+    """The height of one with so many entries."""
+    return 0.2 * math.ceil(count / _FOOT_COLUMNS)
+
+
+def add_foot_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
+    if entries:
+        add_legend(figure, entries, loc="lower left", ncols=_FOOT_COLUMNS, borderaxespad=0.1, columnspacing=1.2)
+
+
+def add_color_bar(figure: Figure, colors: ScalarMappable, box_in: Box, label: str, **more: Any) -> Colorbar:
+    """It runs along the longer side of its box."""
+    orientation = "horizontal" if box_in[2] > box_in[3] else "vertical"
+    bar = figure.colorbar(colors, cax=add_axes(figure, *box_in), orientation=orientation, **more)
+    bar.ax.tick_params(which="both", labelsize=8, length=0, colors=INK)
+    bar.set_label(label, fontsize=FONT_SIZE, color=INK)
+    return bar
 
 
 def is_of_interest(structure: Structure) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from mmu_bridge.analysis.dvh import ScenarioDvh, volume_curve
+from mmu_bridge.analysis.plots.dose_planes import box_around
 from mmu_bridge.analysis.plots.style import drawn_structures, is_of_interest, to_hex
 from mmu_bridge.analysis.viewer.layers import Layer
 from mmu_bridge.analysis.viewer.packing import Box, axes_of, pack_ct, pack_structure, pack_values
@@ -23,7 +24,7 @@ _MOST_BYTES = 12_000_000
 """For the CT and the layers, which leaves 3 MB of 15 for the rest of the page."""
 _FINE_LEVELS, _LEVELS = 65_000, 8_000
 """The first layer is as fine as an RT Dose, and the others are within 0.01 % of their range."""
-_SHOWN_SHARE, _MARGIN_MM = 0.05, 20.0
+_SHOWN_SHARE = 0.05
 _DVH_POINTS = 400
 _COLORS = {"dose": "turbo", "difference": "RdBu_r", "map": "plasma"}
 
@@ -94,21 +95,15 @@ def viewer_content(
 
 
 def _box(case: Case, layers: Sequence[Layer], points_mm: Sequence[Floats]) -> Box:
-    """All that gets a noticeable dose, the targets and these points, with a margin within the CT."""
-    grid, is_shown = case.dose_grid, np.zeros(case.dose_grid.size, np.bool_)
-    highest = float(layers[0].values.max())
+    """Around all that gets a noticeable dose, the targets and these points."""
+    is_shown, highest = np.zeros(case.dose_grid.size, np.bool_), float(layers[0].values.max())
     for layer in layers:
         if layer.kind == "dose":
             is_shown |= layer.values >= _SHOWN_SHARE * min(layers[0].top or highest, highest)
     for structure, voxels in zip(case.structures, case.whole_voxels, strict=True):
         if structure.kind is StructureKind.TARGET:
             is_shown[voxels] = True
-    cube, whole, box = grid.to_cube(is_shown), case.ct.grid if case.ct else grid, []
-    for number, (axis, limits, step) in enumerate(zip(grid.axes_mm, whole.axes_mm, whole.spacing_mm, strict=True)):
-        reached = np.r_[axis[cube.any(axis=tuple({0, 1, 2} - {2 - number}))], np.array(points_mm)[:, number]]
-        ends = np.clip([reached.min() - _MARGIN_MM, reached.max() + _MARGIN_MM], limits[0], limits[-1])
-        box.append(ends + np.array([-step, step]) / 2)
-    return np.array(box)
+    return box_around(case, is_shown, points_mm)
 
 
 def _pack_layers(case: Case, layers: Sequence[Layer], box: Box, room: int) -> tuple[list[dict[str, Any]], list[str]]:
