@@ -89,17 +89,15 @@ class Review:
             return None
         dose, grid = self.stored
         whole = plan_of_doses([dose], grid, case.structures, case.fractions, case.rbe)
-        is_judged = [self._is_covered(index, whole.case) for index in range(len(case.structures))]
-        if all(is_judged):
+        unjudged = frozenset(index for index in range(len(case.structures)) if not self._is_covered(index, whole.case))
+        if not unjudged:
             return whole
-        structures = (
-            own if is_kept else replace(own, goals=(), constraints=())
-            for own, is_kept in zip(case.structures, is_judged, strict=True)
+        # Their prescriptions stay, since they say what a hot spot is.
+        structures = tuple(
+            replace(own, goals=(), constraints=()) if index in unjudged else own
+            for index, own in enumerate(case.structures)
         )
-        partial = replace(whole, case=replace(whole.case, structures=tuple(structures)))
-        # Its prescriptions stay, since they say what a hot spot is.
-        vars(partial)["cold_spots"] = tuple(spot for spot in whole.cold_spots if is_judged[spot.structure])
-        return partial
+        return replace(whole, case=replace(whole.case, structures=structures), unjudged=unjudged)
 
     def _is_covered(self, index: int, theirs: Case) -> bool:
         case, dose = self.plan.case, self.plan.dose

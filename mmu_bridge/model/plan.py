@@ -44,6 +44,8 @@ class Plan:
     monte_carlo: MonteCarloRun | None = None
     """The run that its dose comes from, if that is not the matrix's own."""
     beam_choice: BeamChoice | None = None
+    unjudged: frozenset[int] = frozenset()
+    """The indices of structures that its dose covers only in part, so that their lack of dose is no cold spot."""
 
     def __post_init__(self) -> None:
         require_weights(self.case, freeze(self, "weights", np.float64))
@@ -112,7 +114,8 @@ class Plan:
     def cold_spots(self) -> tuple[ColdSpot, ...]:
         """One for each target that has any in the nominal scenario, the coldest for its prescription first."""
         doses = enumerate(map(prescribed_dose_gy, self.case.structures))
-        found = (cold_spot_in(index, self.case.points(index), self.dose, gy) for index, gy in doses if gy)
+        judged = ((index, gy) for index, gy in doses if gy and index not in self.unjudged)
+        found = (cold_spot_in(index, self.case.points(index), self.dose, gy) for index, gy in judged)
         return tuple(sorted(filter(None, found), key=lambda spot: spot.share))
 
     @cached_property
