@@ -15,6 +15,9 @@ from mmu_bridge.settings.text import read_text
 Row = tuple[int, list[str]]
 """The line number and the cells."""
 
+PLAUSIBLE_ENERGY_MEV = (1, 1000)
+"""Wide enough for any machine, and narrow enough to catch a table in keV."""
+
 _HEADINGS = {
     "energy_mev": r"(nominal|beam)*(energy|energie|e)(in)?(mev)?|mev",
     **dict.fromkeys(("protons_per_mu", "particles_per_mu"), r"(num|number|numberof)?(protons|particles|ions)(per)?mu"),

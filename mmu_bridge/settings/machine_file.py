@@ -17,15 +17,14 @@ from mmu_bridge.model.machine.machine import BaseData, EnergyTable, Machine, Shi
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.machine.timing import Timing
 from mmu_bridge.settings.beam_model_file import BeamModelFile, emittance_table, read_beam_model
-from mmu_bridge.settings.energy_csv import read_energy_csv
-from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section, read_toml, require_format_version
+from mmu_bridge.settings.energy_csv import PLAUSIBLE_ENERGY_MEV, read_energy_csv
+from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section, read_toml, readable_up_to
 from mmu_bridge.settings.timing import TimingSection, timing_of
 
 FORMAT_VERSION = 1
 EXAMPLES = Path(__file__).with_name("machines")
-# Wide enough for any machine, and narrow enough to catch a table in millions of protons or in keV.
+# Wide enough for any machine, and narrow enough to catch a table in millions of protons.
 _PLAUSIBLE_PROTONS_PER_MU = (1e4, 1e12)
-_PLAUSIBLE_ENERGY_MEV = (1.0, 1000.0)
 _MOST_PLATES = 12
 """Each choice of them is listed."""
 
@@ -89,7 +88,7 @@ class _RangeShifter(Section):
 
 
 class _MachineFile(Section):
-    format_version: int
+    format_version: Annotated[int, readable_up_to(FORMAT_VERSION)]
     name: ShortText
     commissioned: bool = False
     manufacturer: LongText = ""
@@ -116,12 +115,6 @@ class _MachineFile(Section):
     range_shifters: list[_RangeShifter] = Field(default_factory=list)
     timing: TimingSection | None = None
 
-    @field_validator("format_version")
-    @classmethod
-    def _readable(cls, version: int) -> int:
-        require_format_version(version, FORMAT_VERSION)
-        return version
-
     @field_validator("energy_range_mev")
     @classmethod
     def _ascending(cls, ends: list[float]) -> list[float]:
@@ -138,7 +131,7 @@ def read_machine_file(path: Path, read_base_data: Callable[[Path], BaseData]) ->
             base = _with_emittance(base, model.emittance)
         elif file.beam_model_plane_mm is not None:
             raise InputError("beam_model_plane_mm needs a beam_model; add it, or remove this")
-        known_range = (model.emittance.energies_mev[[0, -1]].tolist()) if model else None
+        known_range = model.emittance.energies_mev[[0, -1]].tolist() if model else None
         if file.max_field_mm:
             _require_plausible("max_field_mm", np.array(file.max_field_mm), (10, 2000), "mm, as the full width")
         own_ids = {entry.id for entry in file.range_shifters}
@@ -254,7 +247,7 @@ def _table(path: Path, key: str, source: TableSource | None) -> EnergyTable | No
     if isinstance(source, str) and source.strip().lstrip("+-.")[:1].isdigit() and not any(map(str.isalpha, source)):
         raise InputError(f"{key}: '{source}' is in quotes, which make it a file name; write a number without them")
     rows = read_energy_csv(beside(path, source), key) if isinstance(source, str) else np.array(source, dtype=float)
-    _require_plausible(f"an energy of {key}", rows[:, 0], _PLAUSIBLE_ENERGY_MEV, "MeV, in the first column")
+    _require_plausible(f"an energy of {key}", rows[:, 0], PLAUSIBLE_ENERGY_MEV, "MeV, in the first column")
     return EnergyTable.from_rows(key, rows)
 
 

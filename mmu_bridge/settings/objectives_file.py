@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mmu_bridge.model.biology.quantities import Biology
 from mmu_bridge.model.geometry.structure import Margins, StructureKind
@@ -21,7 +21,7 @@ from mmu_bridge.settings.objectives_entries import (
     one_of,
 )
 from mmu_bridge.settings.objectives_references import loose_references
-from mmu_bridge.settings.text import NotNegative, Section, read_toml, require_format_version
+from mmu_bridge.settings.text import NotNegative, Section, read_toml, readable_up_to
 
 FORMAT_VERSION = 1
 
@@ -104,7 +104,7 @@ class StructureEntry(Section):
 class ObjectivesFile(Section):
     """A whole file, with no mistake that shows without a patient."""
 
-    format_version: int = 1
+    format_version: Annotated[int, readable_up_to(FORMAT_VERSION)] = 1
     fractions: int | None = Field(None, ge=1)
     rbe: float | None = Field(None, gt=0, allow_inf_nan=False)
     scenario_probabilities: list[NotNegative] | None = None
@@ -116,12 +116,6 @@ class ObjectivesFile(Section):
     objective: list[ObjectiveEntry] = Field(default_factory=list)
     constraint: list[ConstraintEntry] = Field(default_factory=list)
     beam: list[BeamEntry] = Field(default_factory=list)
-
-    @field_validator("format_version")
-    @classmethod
-    def _readable(cls, version: int) -> int:
-        require_format_version(version, FORMAT_VERSION)
-        return version
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from mmu_bridge.model.errors import InputError, located, nearest_names
@@ -146,6 +146,12 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is not valid TOML: {error}{f': {line}' if line else ''}. {remedy}") from None
 
 
-def require_format_version(version: int, newest: int) -> None:
-    if not 1 <= version <= newest:
-        raise ValueError(f"format_version is {version}, but this release reads up to {newest}; upgrade mmu-bridge")
+def readable_up_to(newest: int) -> AfterValidator:
+    """For a file's format_version."""
+
+    def check(version: int) -> int:
+        if not 1 <= version <= newest:
+            raise ValueError(f"format_version is {version}, but this release reads up to {newest}; upgrade mmu-bridge")
+        return version
+
+    return AfterValidator(check)

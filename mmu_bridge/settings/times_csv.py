@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mmu_bridge.model.errors import InputError, located
-from mmu_bridge.settings.energy_csv import headed_rows, numbers_in
+from mmu_bridge.settings.energy_csv import PLAUSIBLE_ENERGY_MEV, headed_rows, numbers_in
 from mmu_bridge.settings.text import read_text
 
 _SECONDS = "(in)?(s|secs?|seconds)?"
@@ -23,7 +23,7 @@ _HEADINGS = {
     "before_layer_s": f"beforelayer{_SECONDS}",
 }
 TIMES = ("seconds", "beam_on_s", "between_spots_s", "before_layer_s")
-_SIZES = {"energy_mev": (1, 1000), "spots": (1, 1e5), "mu": (1e-9, 1e9)}
+_SIZES = {"energy_mev": PLAUSIBLE_ENERGY_MEV, "spots": (1, 1e5), "mu": (1e-9, 1e9)}
 _OPTIONAL_SIZES = {"smallest_mu": (1e-9, 1e9), "spacing_mm": (0, 1000)}
 _LONGEST_S, _MOST_SPOTS = 3600, 5e6
 _CLOCK_TIME = re.compile(r"(?:(?:(\d{1,2}):)?(\d{1,2}):)?(\d{1,9}(?:\.\d*)?(?:e[+-]?\d{1,2})?|\.\d+) ?s?", re.ASCII)

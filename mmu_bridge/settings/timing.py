@@ -5,9 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from mmu_bridge.model.machine.timing import ByEnergy, Timing
+from mmu_bridge.settings.energy_csv import PLAUSIBLE_ENERGY_MEV
 from mmu_bridge.settings.text import Finite, NotNegative, Pair, Positive, Section
-
-_ENERGIES_MEV = (1, 1000)
 
 
 def _by_energy(*, may_be_zero: bool) -> PlainValidator:
@@ -23,10 +22,9 @@ def _by_energy(*, may_be_zero: bool) -> PlainValidator:
         if not (isinstance(given, list) and given and all(isinstance(row, list) and len(row) == 2 for row in given)):
             return number(given)
         rows = sorted((number(energy), number(value)) for energy, value in given)
-        if not _ENERGIES_MEV[0] <= rows[0][0] <= rows[-1][0] <= _ENERGIES_MEV[1]:
-            raise ValueError(
-                "an energy is outside {} to {}; give it in MeV, in the first column".format(*_ENERGIES_MEV)
-            )
+        lowest, highest = PLAUSIBLE_ENERGY_MEV
+        if not lowest <= rows[0][0] <= rows[-1][0] <= highest:
+            raise ValueError(f"an energy is outside {lowest} to {highest}; give it in MeV, in the first column")
         if len(dict(rows)) < len(rows):
             raise ValueError("an energy is given twice; keep one row for each")
         return tuple(rows)
