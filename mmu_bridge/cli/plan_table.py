@@ -30,27 +30,21 @@ def print_plan(plan: Plan) -> None:
         print_robustness(summary["robustness"], None)
     layers = "" if summary["layers_used"] is None else f", in {summary['layers_used']:,} layers"
     machine = f"on {summary['machine']}" if summary["calibrated"] else "(uncalibrated)"
-    rows = [
-        ("Objective", f"{plan.objective:.6g}"),
-        ("Deliverable", "yes" if plan.deliverable else "NO"),
-        ("Spots", f"{summary['spots_used']:,} of {summary['spots']:,}{layers}"),
-        ("Weights", f"{describe_span(summary['weight_range'])} (minimum {describe_span(summary['min_weight_range'])})"),
-        ("MU per fraction", f"{summary['total_mu']:,.1f} {machine}"),
-    ]
-    if summary["calibrated"]:
-        rows.insert(
-            4,
-            (
-                "MU of a spot",
-                f"{describe_span(summary['mu_range'])} (minimum {describe_span(summary['min_mu_range'])})",
-            ),
-        )
+    rows = [("Objective", f"{plan.objective:.6g}"), ("Deliverable", "yes" if plan.deliverable else "NO")]
+    if summary["constraints"]:
+        met = "all met" if summary["constraints_met_as_drawn"] else "all met on the dose grid, but not as drawn"
+        rows.append(("Constraints", met if summary["constraints_met"] else "MISSED"))
     share = f", {plan.dose.max() / case.prescription[1]:.0%} of the prescription" if case.prescription else ""
-    rows.insert(2, ("Maximum dose", f"{summary['max_dose_gy']:,.2f} {case.dose_unit}{share}"))
+    rows.append(("Maximum dose", f"{summary['max_dose_gy']:,.2f} {case.dose_unit}{share}"))
     if targets := [own for own in summary["structures"] if own["prescription_gy"] and own["min_gy"] is not None]:
         coldest = min(targets, key=lambda own: own["min_gy"] / own["prescription_gy"])
         share = f"{int(100 * coldest['min_gy'] / coldest['prescription_gy'])}% of its prescription"
-        rows.insert(3, ("Target minimum", f"{coldest['min_gy']:,.2f} {case.dose_unit} in {coldest['name']}, {share}"))
+        rows.append(("Target minimum", f"{coldest['min_gy']:,.2f} {case.dose_unit} in {coldest['name']}, {share}"))
+    rows.append(("Spots", f"{summary['spots_used']:,} of {summary['spots']:,}{layers}"))
+    rows.append(("Weights", _range_and_minimum(summary, "weight_range")))
+    if summary["calibrated"]:
+        rows.append(("MU of a spot", _range_and_minimum(summary, "mu_range")))
+    rows.append(("MU per fraction", f"{summary['total_mu']:,.1f} {machine}"))
     if earlier := summary["earlier_dose"]:
         alone = f"{earlier['own_max_dose_gy']:,.2f} {case.dose_unit}"
         rows.append(("Earlier dose", f"is in all doses here; this plan alone reaches {alone}"))
@@ -67,9 +61,6 @@ def print_plan(plan: Plan) -> None:
         spans = ", then ".join(f"{own['start_deg']:.1f} to {own['end_deg']:.1f}" for own in arc["passes"])
         lying = "" if case.study.patient_position == "HFS" else " as for head-first supine"
         rows.append(("Arc", f"{spans} degrees{lying}, with {arc['up_switches']} switches up"))
-    if summary["constraints"]:
-        met = "all met" if summary["constraints_met_as_drawn"] else "all met on the dose grid, but not as drawn"
-        rows.insert(2, ("Constraints", met if summary["constraints_met"] else "MISSED"))
     if plan.solve_seconds is not None:
         rows.append(("Solved in", f"{plan.solve_seconds:.1f} s"))
     print_table(rows)
@@ -87,6 +78,10 @@ def print_plan(plan: Plan) -> None:
     marks = "HOT SPOT", "COLD SPOT", "DOSE GRID ONLY", "NOISY", "ASSUMED"
     if unsaid := [caution for caution in summary["cautions"] if caution.startswith(marks)]:
         print("", *unsaid, sep="\n")
+
+
+def _range_and_minimum(summary: dict[str, Any], key: str) -> str:
+    return f"{describe_span(summary[key])} (minimum {describe_span(summary[f'min_{key}'])})"
 
 
 def _candidate(row: dict[str, Any]) -> str:

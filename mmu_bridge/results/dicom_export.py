@@ -90,19 +90,17 @@ class DicomExport:
         ion_plan = self._write_plan(plan, study, folder / "plan.dcm")
         if plan.monte_carlo:  # the doses take their description from the plan
             ion_plan.SeriesDescription = f"Monte Carlo, {ion_plan.SeriesDescription}"[:64]
-        rbe = 1.0 if self.options.physical_dose else case.biology.model or case.rbe
-        dose_gy = case.scenarios[0].dose(plan.weights) if self.options.physical_dose else plan.own_dose
+        is_physical = self.options.physical_dose
+        rbe = 1.0 if is_physical else case.biology.model or case.rbe
+        doses = [own.dose(plan.weights) for own in case.scenarios] if is_physical else plan.doses_of(PLAN_ONLY)
         build = partial(
             exported_dose, region=case.computed_region, study=study, ion_plan=ion_plan, group_number=self.group_number
         )
-        save(build(dose_gy * case.fractions, rbe=rbe), folder / "dose.dcm")
+        save(build(doses[0] * case.fractions, rbe=rbe), folder / "dose.dcm")
         if case.earlier:
             whole = build(plan.dose * case.fractions, rbe=case.biology.model or case.rbe)
             save(as_sum(whole, [part.plans for part in case.earlier.parts]), folder / "dose_sum.dcm")
-        if len(case.scenarios) > 1:
-            is_physical = self.options.physical_dose
-            doses = [own.dose(plan.weights) for own in case.scenarios] if is_physical else plan.doses_of(PLAN_ONLY)
-            write_worst_cases(doses, case.fractions, partial(build, rbe=rbe), folder)
+        write_worst_cases(doses, case.fractions, partial(build, rbe=rbe), folder)
         if self.options.beam_doses:
             (folder / "beam_doses").mkdir()
             if isinstance(rbe, str):

@@ -24,8 +24,6 @@ def write_worst_cases(
     """dose_min.dcm and dose_max.dcm, if there are several scenarios."""
     for end, dose in worst_case_doses(doses_gy).items():
         dataset, words = build(scale * dose), f"{WORST_CASES[end]} of {len(doses_gy)} scenarios"
-        dataset.SeriesDescription, dataset.DoseComment = (
-            words,
-            f"{words}, {dataset.DoseComment.partition(', ')[2]}"[:64],
-        )
+        dataset.SeriesDescription = words
+        dataset.DoseComment = f"{words}, {dataset.DoseComment.partition(', ')[2]}"[:64]
         save(dataset, folder / f"dose_{end}.dcm")

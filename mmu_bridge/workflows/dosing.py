@@ -39,12 +39,8 @@ def write_dose_case(
 
 def _variables(setup: Setup, engine: MatrixEngine, progress: Progress) -> dict[str, Any]:
     patient, options, layout, further = setup.patient, setup.options, setup.layout, setup.weightings
-    anatomy, machine, uncertainty, spots = (
-        patient.anatomy,
-        patient.machine,
-        options.uncertainty,
-        setup.calibrated_spots(),
-    )
+    anatomy, machine, uncertainty = patient.anatomy, patient.machine, options.uncertainty
+    spots = setup.calibrated_spots()
     matrices = engine.matrices(uncertainty.scenarios, further.values(), progress=progress)
     pln = case_writer.pln_variable(
         patient.aims,

@@ -25,10 +25,11 @@ def fit_to(case: Case, weights: Floats) -> Formulation:
     """
     assert case.spots.layout is not None and not case.biology.alpha
     beam_of_spot, total_gy = case.spots.layout.beam, case.dose(weights)
+    is_high = total_gy >= _HIGH_SHARE * total_gy.max()
     high, other = [], []
     for beam in np.unique(beam_of_spot).tolist():
         voxels = _fitted_voxels(case, np.flatnonzero(case.dose(1.0 * (beam_of_spot == beam))))
-        wanted_gy, is_high = case.dose(weights * (beam_of_spot == beam)), total_gy >= _HIGH_SHARE * total_gy.max()
+        wanted_gy = case.dose(weights * (beam_of_spot == beam))
         high.append((beam, voxels[is_high[voxels]], wanted_gy))
         other.append((beam, voxels[~is_high[voxels]], wanted_gy))
     high_gy = np.concatenate([wanted_gy[voxels] for _, voxels, wanted_gy in high])

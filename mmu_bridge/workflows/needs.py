@@ -47,7 +47,8 @@ def needs_of_plan(case: Case, engine: MatrixEngine, *, single_field: bool = Fals
     """Each view of the dose takes its own rows, and error scenarios only where a term is robust."""
     rows: dict[tuple[Quantity, tuple[int, ...] | None, bool], list[Ints]] = {}
     usable = np.ones(case.spots.count, np.bool_) if single_field else None
-    for view, is_robust in formulate(case, guarded=True, single_field=usable).views(engine.reached()):
+    is_reached = engine.reached()
+    for view, is_robust in formulate(case, guarded=True, single_field=usable).views(is_reached):
         for is_error in {False, is_robust}:
             rows.setdefault((view.quantity, view.beams, is_error), []).append(view.voxels)
     entries, scenarios, voxels = 0.0, len(case.scenarios), case.dose_grid.size
@@ -55,7 +56,7 @@ def needs_of_plan(case: Case, engine: MatrixEngine, *, single_field: bool = Fals
         sources = case.formula(quantity).sources
         copies = (scenarios - 1 if is_error else 1) * (2 * len(sources) - 1)
         share = len(beams) / len(np.unique(case.spots.layout.beam)) if beams and case.spots.layout else 1
-        reached = np.flatnonzero(engine.reached() & (np.bincount(np.concatenate(own), minlength=voxels) > 0))
+        reached = np.flatnonzero(is_reached & (np.bincount(np.concatenate(own), minlength=voxels) > 0))
         entries += copies * share * _entries(engine, reached, cores_only=not case.scenarios[0].is_exact)
     memory = max(entries * (_STORED + _IN_TILES), entries * _IN_TILES + voxels * scenarios * _PER_VOXEL_AND_SCENARIO)
     return Needs(memory + voxels * _PER_VOXEL + _LIBRARIES, _REPORT_FILE + 4 * voxels * (3 if scenarios > 1 else 1))
@@ -86,7 +87,7 @@ def _remedies(setup: Setup, *, is_file: bool) -> str:
     remedies = [
         f"a coarser grid, such as {spell('dose_resolution', int(max(setup.dose_grid.spacing_mm)) + 1)}",
         f"fewer spots, such as with {spell('spot_spacing', int(max(setup.spacings_mm)) + 2)}",
-        *[f"{spell('scenarios', 9)}"] * (options.scenarios > 9),
+        *[spell("scenarios", 9)] * (options.scenarios > 9),
         *["fewer robust goals"] * (len(options.uncertainty.scenarios) > 1 and not is_file),
         f"fewer beams in {spell('gantry')}",
     ]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.analysis.comparison import WHOLE_PERCENT, Comparison
+from mmu_bridge.analysis.delivery import value_range
 from mmu_bridge.analysis.review import Review, plan_of_doses, with_goals_on_dose
 from mmu_bridge.analysis.scene import Scene
 from mmu_bridge.analysis.setup import beam_setup
@@ -69,28 +70,25 @@ def recompute_plan(
         comparisons = _comparisons(plan, scene, total, doses)
     whole = next((one for one in comparisons if one.name == WHOLE_PLAN), None)
     review = Review(ours, _stored_whole(plan, whole), whole.covered) if whole else Review(ours)
-    summary = _summary(plan, ours.case, scene, total, comparisons) | review.figures()
-    with_pencil_beam = simulated.comparisons(scene) if simulated else []
-    summary["monte_carlo"] = simulated and simulated.figures(with_pencil_beam)
-    summary["cautions"] = [
+    cautions = [
         *review.cautions(),
         *(f"ASSUMED: {sentence}" for sentence in dict.fromkeys([*plan.assumptions, *assumed])),
         *(simulated.run.cautions if simulated else ()),
     ]
+    summary = _summary(plan, ours.case, scene, total, comparisons, cautions) | review.figures()
+    with_pencil_beam = simulated.comparisons(scene) if simulated else []
+    summary["monte_carlo"] = simulated and simulated.figures(with_pencil_beam)
     with staged_folder(out, _NAMES, force=options.force) as scratch:
         write_json(summary, scratch / "summary.json")
         with parsing(plan.path):
             stored_plan = open_ion_plan(plan.path)
-        stored_plan.SeriesDescription = f"Recomputed by mmu-bridge for {plan.machine.name}"
-        if simulated:
-            stored_plan.SeriesDescription = f"Monte Carlo (MCsquare) by mmu-bridge for {plan.machine.name}"
+        method = "Monte Carlo (MCsquare)" if simulated else "Recomputed"
+        stored_plan.SeriesDescription = f"{method} by mmu-bridge for {plan.machine.name}"
         study = with_uids(plan.anatomy.study)
         build = partial(exported_dose, region=scene.region, study=study, ion_plan=stored_plan, rbe=plan.rbe)
-        save(build(total, group_number=plan.picked_group), scratch / "dose.dcm")
-        if len(errors.scenarios) > 1:
-            write_worst_cases(
-                ours.scenario_doses, plan.spots.fractions, partial(build, group_number=plan.picked_group), scratch
-            )
+        build_whole = partial(build, group_number=plan.picked_group)
+        save(build_whole(total), scratch / "dose.dcm")
+        write_worst_cases(ours.scenario_doses, plan.spots.fractions, build_whole, scratch)
         if options.beam_doses:
             (scratch / "beam_doses").mkdir()
             for group, (number, dose) in product(plan.spots.groups, doses.items()):
@@ -179,7 +177,7 @@ def _comparisons(plan: ClinicalPlan, scene: Scene, total: Floats, doses: Mapping
 
 
 def _summary(
-    plan: ClinicalPlan, case: Case, scene: Scene, total: Floats, comparisons: Sequence[Comparison]
+    plan: ClinicalPlan, case: Case, scene: Scene, total: Floats, comparisons: Sequence[Comparison], cautions: list[str]
 ) -> dict[str, Any]:
     spots, machine = plan.spots, plan.machine
     layout, rows = spots.layout, [comparison.figures() for comparison in comparisons]
@@ -201,7 +199,7 @@ def _summary(
             "couch_deg": first.couch_deg,
             "range_shifter_mm": thickest and thickest.water_thickness_mm,
             **beam_setup(case, first, thickest),
-            "energy_range_mev": [float(layout.energy_mev[own].min()), float(layout.energy_mev[own].max())],
+            "energy_range_mev": value_range(layout.energy_mev[own]),
             "layers": np.unique(spots.stated.layer[own]).size,
             "spots": int(own.sum()),
             "mu": float(mu[own].sum()),
@@ -213,7 +211,7 @@ def _summary(
         "software_version": VERSION,
         "agrees": agrees,
         "verdict": verdict,
-        "cautions": [],
+        "cautions": cautions,
         "machine": machine.name,
         "fractions": spots.fractions,
         "fraction_groups": [

@@ -31,8 +31,7 @@ from mmu_bridge.model.plan import Plan
 from mmu_bridge.options.anatomy import ImportOptions, ReplanOptions
 from mmu_bridge.options.planning import ExportOptions, SolverOptions, SpotLimits
 from mmu_bridge.results.dicom_export import DicomExport
-from mmu_bridge.results.folder import RESULT_NAMES, Extras, ResultFolder
-from mmu_bridge.results.staging import check_destination
+from mmu_bridge.results.folder import Extras, ResultFolder
 from mmu_bridge.runtime.assumptions import assume, recorded_assumptions
 from mmu_bridge.workflows.beams import with_barred_said
 from mmu_bridge.workflows.cluster import dose_workers
@@ -57,14 +56,13 @@ def replan_clinical(
 ) -> tuple[dict[str, Any], list[Path]]:
     """The summary, and the files."""
     report = progress or (lambda _: None)
-    check_destination(out, RESULT_NAMES, force=options.force)
+    exporting = ExportOptions.among(vars(options))
+    results = ResultFolder(out, exporting)
     clinical = read_clinical_plan(folder, importing, options, len(options.uncertainty.scenarios))
     if out.exists() and out.samefile(clinical.path.parent):
         raise InputError(f"{out} holds the original, which could be replaced; give another folder")
     if options.max_time and clinical.machine.timing is None:
         raise lacking_timing("max_time")
-    exporting = ExportOptions.among(vars(options))
-    results = ResultFolder(out, exporting)
     with dose_workers(options.scheduler) as workers:
         case = _case(clinical, options, workers, lambda share: report(_DOSE_SHARE * share))
         original = _original(case, options.scale * clinical.spots.weights)

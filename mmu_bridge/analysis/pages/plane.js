@@ -22,7 +22,7 @@ export function colorIndex(layer, value) {
 export class Plane {
   constructor(view, canvas, data, state) {
     Object.assign(this, { view, canvas, data, state });
-    this.context = canvas.getContext("2d", { willReadFrequently: true }); // in memory, where the pixels are made;
+    this.context = canvas.getContext("2d", { willReadFrequently: true }); // in memory, where the pixels are made
   }
 
   // In CSS pixels a mm.

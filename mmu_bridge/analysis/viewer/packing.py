@@ -43,10 +43,8 @@ def pack_values(values: Floats, grid: Grid, box: Box, levels: int) -> dict[str, 
 
 def pack_structure(structure: Structure, box: Box) -> dict[str, Any]:
     """Its lines of voxels along y, of those that pass through the box: all x, all y, all z, and all lengths."""
-    lines, (x, _, z) = (
-        structure.lines,
-        (_within(axis, ends) for axis, ends in zip(structure.grid.axes_mm, box, strict=True)),
-    )
+    lines = structure.lines
+    x, _, z = (_within(axis, ends) for axis, ends in zip(structure.grid.axes_mm, box, strict=True))
     is_shown = (lines.x >= x.start) & (lines.x < x.stop) & (lines.z >= z.start) & (lines.z < z.stop)
     return _packed(np.array([own[is_shown] for own in lines], np.uint16), [1])
 
@@ -63,10 +61,8 @@ def _within(axis: Floats, ends: Floats) -> slice:
 
 def _cropped(cube: NDArray[Any], grid: Grid, box: Box, most: int) -> tuple[NDArray[Any], dict[str, Any]]:
     parts = [_within(axis, ends) for axis, ends in zip(grid.axes_mm, box, strict=True)]
-    counts, strides = (
-        np.array([axis[part].size for axis, part in zip(grid.axes_mm, parts, strict=True)]),
-        np.ones(3, int),
-    )
+    counts = np.array([axis[part].size for axis, part in zip(grid.axes_mm, parts, strict=True)])
+    strides = np.ones(3, int)
     while np.ceil(counts / strides).prod() > most:
         strides[np.argmin(strides * grid.spacing_mm)] += 1
     parts = [slice(part.start, part.stop, stride) for part, stride in zip(parts, strides.tolist(), strict=True)]
