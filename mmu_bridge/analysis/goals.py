@@ -11,7 +11,7 @@ from mmu_bridge.analysis.once import once
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.points import Points
-from mmu_bridge.model.goals.clinical import Goal, parse_goal
+from mmu_bridge.model.goals.clinical import Goal, RankedGoal, parse_goal
 from mmu_bridge.model.goals.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.goals.evaluation import (
     CONSTRAINT_TOLERANCE,
@@ -33,6 +33,7 @@ from mmu_bridge.model.goals.objective import (
 from mmu_bridge.model.goals.wording import describe_constraint, describe_objective, describe_span
 from mmu_bridge.model.plan import Plan
 
+Asked = Objective | Constraint | RankedGoal
 Wish = TypeVar("Wish", Objective, Constraint)
 _STRICTLY, _ROUNDING = 1e-6, 1e-10
 """In percent of a volume: less than any one point, and a product's error."""
@@ -121,18 +122,20 @@ def objective_in(plan: Plan, term: TermResult, dose: Floats) -> float:
     return achieved_figure(_sized(term.objective, points), points.distribution(dose).values())[1] * plan.case.fractions
 
 
-def constraint_in(plan: Plan, result: ConstraintResult, side: int, dose: Floats) -> tuple[float, str, bool, int]:
-    """Of its upper (1) or lower (-1) bound, as drawn, in one scenario's dose.
-
-    The figure, its unit, the verdict, and 1 if a higher figure is worse.
-    """
-    points, goal = _kept_and_whole(plan, result.structure)[0], _spelled(result.constraint)
+def constraint_in(plan: Plan, result: ConstraintResult, side: int, dose: Floats) -> tuple[float, str, bool]:
+    """The figure, its unit and the verdict of its upper (1) or lower (-1) bound, as drawn, in one scenario's dose."""
+    points = _kept_and_whole(plan, result.structure)[0]
     sized, values = _sized(result.constraint, points), points.distribution(dose).values()
     highest = 100 if sized.kind is ConstraintKind.DVH else np.inf
     sized = replace(sized, lower=0) if side > 0 else replace(sized, upper=highest)
     figures, unit, _ = _as_spelled(plan, sized, values, points.point_cc)
-    sign = -side if goal and goal.is_cold and not goal.names_dose else side
-    return figures[-1 if side > 0 else 0], unit, check_constraint(plan.case, result.structure, sized, values).met, sign
+    return figures[-1 if side > 0 else 0], unit, check_constraint(plan.case, result.structure, sized, values).met
+
+
+def shows_cold_volume(wish: Asked) -> bool:
+    """As 'CV15Gy >= 700cc' does. Such a figure falls as the dose rises."""
+    goal = wish.spelled if isinstance(wish, RankedGoal) else _spelled(wish)
+    return goal is not None and goal.is_cold and not goal.names_dose
 
 
 def missed_as_drawn(plan: Plan) -> list[Line]:

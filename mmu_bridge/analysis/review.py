@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.analysis.goals import Asked
 from mmu_bridge.analysis.robustness import error_figures, robustness_figures
 from mmu_bridge.analysis.scorecard import scorecard
 from mmu_bridge.analysis.summary import objective_figures
@@ -17,10 +18,7 @@ from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.delivery.spots import Spots
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.structure import Structure
-from mmu_bridge.model.goals.clinical import RankedGoal
-from mmu_bridge.model.goals.constraint import Constraint
 from mmu_bridge.model.goals.evaluation import asks_for_robustness
-from mmu_bridge.model.goals.objective import Objective
 from mmu_bridge.model.goals.protocol import GoalResult
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.plan import Plan
@@ -52,7 +50,7 @@ def plan_of_doses(
 def with_goals_on_dose(structures: Sequence[Structure]) -> tuple[Structure, ...]:
     """Without what is asked of LET or of single beams, which a plan's dose does not tell."""
 
-    def is_told(wish: Objective | Constraint | RankedGoal) -> bool:
+    def is_told(wish: Asked) -> bool:
         return wish.quantity.is_dose and wish.scope.beam is None
 
     if names := [f"'{structure.name}'" for structure in structures if structure.needs_let]:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mmu_bridge.analysis.goals import constraint_in, is_reached, objective_in
+from mmu_bridge.analysis.goals import Asked, constraint_in, is_reached, objective_in, shows_cold_volume
 from mmu_bridge.analysis.once import once
-from mmu_bridge.analysis.scorecard import goal_unit, goal_wording
 from mmu_bridge.model.arrays import Floats
-from mmu_bridge.model.goals.constraint import ConstraintKind
-from mmu_bridge.model.goals.objective import Quantity, Side
+from mmu_bridge.model.goals.clinical import RankedGoal
+from mmu_bridge.model.goals.constraint import Constraint, ConstraintKind
+from mmu_bridge.model.goals.objective import Objective, Quantity, Side
 from mmu_bridge.model.goals.protocol import judge
-from mmu_bridge.model.goals.wording import describe_constraint, describe_objective
+from mmu_bridge.model.goals.wording import describe_constraint, describe_goal, describe_objective
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.scenarios import Scenario, describe_errors, largest_errors
 
@@ -25,7 +25,7 @@ WORST_CASES = {"min": "Voxel-wise minimum", "max": "Voxel-wise maximum"}
 class Row:
     """A goal, a constraint or an objective, with one figure and one verdict for each scenario."""
 
-    kind: str
+    wish: Asked
     structure: int
     wording: str
     unit: str
@@ -33,14 +33,20 @@ class Row:
     met: Sequence[bool]
     side: int
     """1 for an upper limit on the dose, -1 for a lower one."""
-    sign: int
-    """1 if a higher figure is worse."""
-    rank: int | None = None
+
+    @property
+    def kind(self) -> str:
+        return {RankedGoal: "goal", Constraint: "constraint", Objective: "objective"}[type(self.wish)]
+
+    @property
+    def rank(self) -> int | None:
+        return self.wish.rank if isinstance(self.wish, RankedGoal) else None
 
     @property
     def badness(self) -> Floats:
         """From 0 in its best scenario to 1 in its worst."""
-        signed = self.sign * np.array(self.achieved)
+        is_reversed = self.kind != "objective" and shows_cold_volume(self.wish)  # an objective's figure is a dose
+        signed = (-self.side if is_reversed else self.side) * np.array(self.achieved)
         return np.asarray((signed - signed.min()) / (np.ptp(signed) or 1.0))
 
 
@@ -100,22 +106,10 @@ def _worst(rows: Sequence[Row]) -> int:
 def _goals(plan: Plan) -> Iterator[Row]:
     for result in plan.evaluation.goals:
         goal, ranked = result.goal, result.goal.ranked
-        doses = plan.doses_of(ranked.scope) if ranked.quantity.is_dose else plan.values(ranked.quantity, ranked.scope)
-        if len(doses) == len(plan.scenario_doses):
-            each = [judge(goal, [dose]) for dose in doses]
-            sign = -goal.side if goal.spelled.is_cold and not goal.spelled.names_dose else goal.side
-            figures = [own.achieved for own in each], [own.met for own in each]
-            unit = goal_unit(result.unit, ranked.quantity, plan.case.dose_unit)
-            yield Row(
-                "goal",
-                goal.structure,
-                ranked.scope.worded(goal_wording(ranked.text, ranked.quantity)),
-                unit,
-                *figures,
-                goal.side,
-                sign,
-                ranked.rank,
-            )
+        each = [judge(goal, [dose]) for dose in plan.doses_of(ranked.scope, ranked.quantity)]
+        figures, met = [own.achieved for own in each], [own.met for own in each]
+        unit = plan.case.unit_of(ranked.quantity) if result.unit == "Gy" else result.unit
+        yield Row(ranked, goal.structure, describe_goal(ranked), unit, figures, met, goal.side)
 
 
 def _constraints(plan: Plan) -> Iterator[Row]:
@@ -131,9 +125,9 @@ def _constraints(plan: Plan) -> Iterator[Row]:
         }
         for side in (side for side, is_set in bounds.items() if is_set):
             each = [constraint_in(plan, result, side, dose) for dose in plan.doses_of(constraint.scope)]
-            figures, units, met, signs = zip(*each, strict=True)
+            figures, units, met = zip(*each, strict=True)
             end = f", {'upper' if side > 0 else 'lower'} bound" if all(bounds.values()) else ""
-            yield Row("constraint", result.structure, wording + end, units[0], figures, met, side, signs[0])
+            yield Row(constraint, result.structure, wording + end, units[0], figures, met, side)
 
 
 def _objectives(plan: Plan) -> Iterator[Row]:
@@ -142,8 +136,8 @@ def _objectives(plan: Plan) -> Iterator[Row]:
         if objective.quantity.is_dose and objective.penalised_side is not Side.BOTH:
             figures = [objective_in(plan, term, dose) for dose in plan.doses_of(objective.scope)]
             met = [bool(is_reached(objective, figure / case.fractions)) for figure in figures]
-            wording, sign = describe_objective(objective, case.fractions), int(objective.penalised_side.sign)
-            yield Row("objective", term.structure, wording, case.dose_unit, figures, met, sign, sign)
+            wording, side = describe_objective(objective, case.fractions), int(objective.penalised_side.sign)
+            yield Row(objective, term.structure, wording, case.dose_unit, figures, met, side)
 
 
 def error_figures(scenarios: Sequence[Scenario]) -> dict[str, Any] | None:

@@ -10,12 +10,14 @@ from mmu_bridge.model.biology.quantities import UNITS
 from mmu_bridge.model.case import prescribed_dose_gy
 from mmu_bridge.model.delivery.dose_rate import RateResult
 from mmu_bridge.model.geometry.points import Points
-from mmu_bridge.model.goals.objective import Quantity
+from mmu_bridge.model.goals.objective import Quantity, Robustness
 from mmu_bridge.model.goals.protocol import GoalResult, judge
 from mmu_bridge.model.goals.scope import Scope
+from mmu_bridge.model.goals.wording import describe_goal, qualified
 from mmu_bridge.model.plan import Plan
 
-_RATE = "dose rate"
+RATE = "dose rate"
+"""The quantity of a goal on the dose rate, in the scorecard."""
 _AT_LIMIT = 0.015
 _NOTICEABLE_SHARE = 0.005
 
@@ -77,7 +79,7 @@ def _rate_entry(plan: Plan, result: RateResult) -> dict[str, Any]:
         "protocol_name": goal.protocol_name or name,
         "goal": goal.text,
         "robustness": "none",
-        "quantity": _RATE,
+        "quantity": RATE,
         **scope_figures(Scope()),
         "unit": "%",
         "limit": goal.spelled.percent,
@@ -104,28 +106,19 @@ def _rate_obstacle(plan: Plan, result: RateResult) -> str:
     return "; ".join(reasons) or "the machine is at its highest current, so look at the size of the fields and spots"
 
 
-def goal_unit(unit: str, quantity: Quantity, dose_unit: str) -> str:
-    return UNITS.get(quantity, dose_unit) if unit == "Gy" else unit
-
-
-def goal_wording(text: str, quantity: Quantity) -> str:
-    return text if quantity in (Quantity.DOSE, _RATE) else f"{quantity}: {text}"
-
-
 def goal_cells(entry: dict[str, Any], dose_unit: str) -> tuple[str, ...]:
     """Rank, structure, goal, achieved and verdict, with as many decimals as it takes to show a miss."""
-    achieved, robustness = entry["achieved"], entry["robustness"]
+    achieved, quantity = entry["achieved"], Quantity.DOSE if entry["quantity"] == RATE else Quantity(entry["quantity"])
     digits = next((n for n in range(2, 8) if entry["met"] or round(achieved, n) != round(entry["limit"], n)), 2)
-    dose_unit = UNITS.get(entry["quantity"], dose_unit)
-    unit = goal_unit(entry["unit"], entry["quantity"], dose_unit)
+    dose_unit = UNITS.get(quantity, dose_unit)
+    unit = dose_unit if entry["unit"] == "Gy" else entry["unit"]
     if percent_of_gy := entry.get("percent_of_gy"):  # which a run that was saved earlier lacks
         unit += f" of {percent_of_gy:g} {dose_unit}"
     scope = Scope(entry.get("beam"), entry.get("this_plan_only", False))
     return (
         str(entry["rank"]),
         entry["structure"],
-        scope.worded(goal_wording(entry["goal"], entry["quantity"]))
-        + ("" if robustness == "none" else f" ({robustness})"),
+        qualified(entry["goal"], quantity, scope, Robustness(entry["robustness"])),
         f"{achieved:.{digits}f} {unit}",
         "met" if entry["met"] else "MISSED",
     )
@@ -167,7 +160,7 @@ def _obstacle(plan: Plan, result: GoalResult) -> str:
         reasons += [f"the earlier dose alone gives {before.achieved:.4g} {before.unit}"] * (not before.met)
     tight = [o.goal for o in rivals if not o.met or abs(o.achieved - o.limit) <= _AT_LIMIT * o.limit]
     if tight:
-        reasons.append(f"no room is left in {', '.join(f'{other.name} {other.ranked.wording}' for other in tight)}")
+        reasons.append("no room is left in " + ", ".join(f"{own.name} {describe_goal(own.ranked)}" for own in tight))
     return "; ".join(reasons) or "no goal opposes it, so look at the beams, the spot spacing and the machine's limits"
 
 

@@ -10,7 +10,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.cold_spot import COLD_SHARE
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.goals.ceilings import structure_at
-from mmu_bridge.model.goals.wording import describe_constraint
+from mmu_bridge.model.goals.wording import describe_constraint, describe_goal
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.runtime.spelling import spell
 
@@ -97,7 +97,7 @@ def dose_cautions(plan: Plan) -> list[str]:
         lines.append(f"CONSTRAINT MISSED: {'; '.join(missed)}.")
     if not plan.first_rank_met:
         goals = [result.goal for result in plan.evaluation.goals if not result.met]
-        lost = [f"{goal.name} {goal.ranked.wording}" for goal in goals if goal.ranked.rank == 1]
+        lost = [f"{goal.name} {describe_goal(goal.ranked)}" for goal in goals if goal.ranked.rank == 1]
         rates = [result for result in plan.rate_results if result.goal.rank == 1 and not result.met]
         lost += [f"{case.structures[result.structure].name} {result.goal.text}" for result in rates]
         lines.append(f"GOAL MISSED: of rank 1, {'; '.join(lost)}.")

@@ -4,7 +4,6 @@ from typing import Any
 
 from mmu_bridge.analysis.scorecard import goal_cells, reference_cells
 from mmu_bridge.cli.tables import print_table
-from mmu_bridge.model.goals.scope import Scope
 
 _MOST_GOALS = 14
 """Beyond so many, only the missed ones are all listed."""
@@ -29,8 +28,8 @@ def print_scorecard(card: dict[str, Any], dose_unit: str) -> None:
         print(f"In the planning system's dose, {reference['met']} of {reference['met'] + reference['missed']} are.")
     for goal in card["goals"]:
         if goal["obstacle"]:
-            wording = Scope(goal["beam"], goal["this_plan_only"]).worded(goal["goal"])
-            print(f"In the way of {goal['structure']} {wording}: {goal['obstacle']}.")
+            _, structure, wording, *_ = goal_cells(goal, dose_unit)
+            print(f"In the way of {structure} {wording}: {goal['obstacle']}.")
     print()
 
 

@@ -76,8 +76,10 @@ class Plan:
         """`dose` for each error scenario, the nominal one first."""
         return self.doses_of(WHOLE)
 
-    def doses_of(self, scope: Scope) -> tuple[Floats, ...]:
-        return tuple(self.in_scenario(scenario, scope=scope) for scenario in range(len(self.case.scenarios)))
+    def doses_of(self, scope: Scope, quantity: Quantity = Quantity.DOSE) -> tuple[Floats, ...]:
+        """As `values`, but for every scenario."""
+        shown = Quantity.DOSE if quantity.is_dose else quantity
+        return tuple(self.in_scenario(scenario, shown, scope) for scenario in range(len(self.case.scenarios)))
 
     def in_scenario(
         self, scenario: int, quantity: Quantity = Quantity.DOSE, scope: Scope = WHOLE, phase: int = 0

@@ -5,15 +5,16 @@ from functools import reduce
 
 import numpy as np
 
+from mmu_bridge.analysis.goals import Asked
 from mmu_bridge.analysis.robustness import WORST_CASES, scenario_rows
 from mmu_bridge.analysis.scorecard import ranked_results
 from mmu_bridge.analysis.verdict import hot_spot_mm
 from mmu_bridge.analysis.viewer.layers import rate_layer_name
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.dose_rate import RateResult
-from mmu_bridge.model.goals.objective import Quantity, Robustness
+from mmu_bridge.model.goals.objective import Robustness
 from mmu_bridge.model.goals.protocol import PlacedGoal
-from mmu_bridge.model.goals.scope import WHOLE, Scope
+from mmu_bridge.model.goals.wording import describe_goal
 from mmu_bridge.model.plan import Plan
 
 _MOST_POINTS = 1_000_000
@@ -46,14 +47,12 @@ def places_of(label: str, plan: Plan, prefix: str = "") -> list[Place]:
         if not missed.met:
             constraint, name = missed.constraint, case.structures[missed.structure].name
             side = -1 if missed.achieved[0] < constraint.lower else 1
-            position, layer = _worst(
-                label, plan, missed.structure, side, constraint.quantity, constraint.robustness, constraint.scope
-            )
+            position, layer = _worst(label, plan, missed.structure, side, constraint)
             key = f"{prefix}constraint {number}"
             places.append(Place(key, f"Missed: a constraint on {name}", position, layer, missed.structure))
     for number, row in enumerate(scenario_rows(plan)):
         if not all(row.met) and row.kind != "objective":
-            position, layer = _worst(label, plan, row.structure, row.side, Quantity.DOSE, Robustness.VWWC)
+            position, layer = _worst(label, plan, row.structure, row.side, row.wish, in_any_scenario=True)
             name = f"Missed in a scenario: {case.structures[row.structure].name} {row.wording}"
             places.append(Place(f"{prefix}scenarios {number}", name, position, layer, row.structure))
     return places
@@ -68,10 +67,8 @@ def hot_and_cold_places(label: str, plan: Plan, prefix: str) -> list[Place]:
 
 
 def goal_place(key: str, label: str, plan: Plan, goal: PlacedGoal) -> Place:
-    position, layer = _worst(
-        label, plan, goal.structure, goal.side, goal.ranked.quantity, goal.ranked.robustness, goal.ranked.scope
-    )
-    return Place(key, f"Missed: {goal.name} {goal.ranked.wording}", position, layer, goal.structure)
+    position, layer = _worst(label, plan, goal.structure, goal.side, goal.ranked)
+    return Place(key, f"Missed: {goal.name} {describe_goal(goal.ranked)}", position, layer, goal.structure)
 
 
 def _rate_place(key: str, plan: Plan, result: RateResult) -> Place:
@@ -87,16 +84,14 @@ def _rate_place(key: str, plan: Plan, result: RateResult) -> Place:
 
 
 def _worst(
-    label: str, plan: Plan, structure: int, side: int, quantity: Quantity, robustness: Robustness, scope: Scope = WHOLE
+    label: str, plan: Plan, structure: int, side: int, wish: Asked, *, in_any_scenario: bool = False
 ) -> tuple[Floats, str]:
     """The hottest point for an upper limit and the coldest for a lower one, and the layer that shows it."""
-    case, doses = plan.case, plan.doses_of(scope) if quantity.is_dose else plan.values(quantity, scope)
-    values, end = doses[0], "max" if side > 0 else "min"
-    if robustness is not Robustness.NONE and len(doses) > 1:
-        values, label = (
-            reduce(np.maximum if side > 0 else np.minimum, doses),
-            WORST_CASES[end] if quantity.is_dose else label,
-        )
+    case, doses = plan.case, plan.doses_of(wish.scope, wish.quantity)
+    values = doses[0]
+    if len(doses) > 1 and (in_any_scenario or wish.robustness is not Robustness.NONE):
+        values = reduce(np.maximum if side > 0 else np.minimum, doses)
+        label = WORST_CASES["max" if side > 0 else "min"] if wish.quantity.is_dose else label
     points, voxels = case.points(structure), case.whole_voxels[structure]
     is_large = points.count > _MOST_POINTS and voxels.size
     local = side * (values[voxels] if is_large else points.sample(values))

@@ -1,10 +1,12 @@
-"""Objectives and constraints in words, with doses for the whole course."""
+"""Objectives, constraints and goals in words, with doses for the whole course."""
 
 import math
 from collections.abc import Iterable
 
+from mmu_bridge.model.goals.clinical import RankedGoal
 from mmu_bridge.model.goals.constraint import Constraint, ConstraintKind
 from mmu_bridge.model.goals.objective import DVH_KINDS, Objective, ObjectiveKind, Quantity, Robustness
+from mmu_bridge.model.goals.scope import Scope
 
 
 def describe_objective(objective: Objective, fractions: int) -> str:
@@ -13,13 +15,13 @@ def describe_objective(objective: Objective, fractions: int) -> str:
         text += f" at {objective.volume_percent:.4g}%"
     elif objective.kind is ObjectiveKind.EUD:
         text += f", exponent {objective.exponent:g}"
-    return _qualified(objective.goal or text, objective)
+    return qualified(objective.goal or text, objective.quantity, objective.scope, objective.robustness)
 
 
 def describe_constraint(constraint: Constraint, fractions: int) -> str:
     if constraint.objective:
         text = f"{describe_objective(constraint.objective, fractions)}, at most {constraint.upper:.4g}"
-        return _with_robustness(constraint.scope.worded(text), constraint.robustness)
+        return qualified(text, Quantity.DOSE, constraint.scope, constraint.robustness)  # the objective names its own
     figure, scale, unit, no_limit = {
         ConstraintKind.DOSE: ("D", fractions, " Gy", math.inf),
         ConstraintKind.MEAN_DOSE: ("Dmean", fractions, " Gy", math.inf),
@@ -31,7 +33,7 @@ def describe_constraint(constraint: Constraint, fractions: int) -> str:
         text = f"{figure} >= {lower}"
     else:
         text = f"{lower} <= {figure} <= {upper}" if constraint.lower else f"{figure} <= {upper}"
-    return _qualified(constraint.goal or text, constraint)
+    return qualified(constraint.goal or text, constraint.quantity, constraint.scope, constraint.robustness)
 
 
 def describe_span(ends: Iterable[float] | None, form: str = ".5g") -> str:
@@ -39,10 +41,11 @@ def describe_span(ends: Iterable[float] | None, form: str = ".5g") -> str:
     return " to ".join(dict.fromkeys(format(end, form) for end in ends or ())) or "none"
 
 
-def _qualified(text: str, wish: Objective | Constraint) -> str:
-    text = text if wish.quantity is Quantity.DOSE else f"{wish.quantity}: {text}"
-    return _with_robustness(wish.scope.worded(text), wish.robustness)
+def describe_goal(goal: RankedGoal) -> str:
+    return qualified(goal.text, goal.quantity, goal.scope)
 
 
-def _with_robustness(text: str, robustness: Robustness) -> str:
+def qualified(text: str, quantity: Quantity, scope: Scope, robustness: Robustness = Robustness.NONE) -> str:
+    """With what it is about, unless that is the nominal dose of all beams."""
+    text = scope.worded(text if quantity is Quantity.DOSE else f"{quantity}: {text}")
     return text if robustness is Robustness.NONE else f"{text} ({robustness})"

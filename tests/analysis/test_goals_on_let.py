@@ -1,0 +1,48 @@
+"""A goal on LET is named as such, and judged and shown in its own quantity."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse import csc_array
+from synthetic import ORGAN, VOXELS, line_case
+
+import mmu_bridge
+from mmu_bridge.analysis.viewer.places import places_of
+from mmu_bridge.cli.plan_table import print_plan
+from mmu_bridge.model.biology.quantities import Biology
+from mmu_bridge.model.goals.clinical import RankedGoal
+from mmu_bridge.model.goals.objective import Quantity
+from mmu_bridge.model.influence import Influence
+
+
+def plan_with(goal, quantity=Quantity.LET_DOSE):
+    """In the organ the dose peaks at x = 41, and LET times dose at x = 50, with 4, 9 and 6 in the three scenarios."""
+    dose, let = np.full((3, VOXELS, 1), 2.0), np.ones((3, VOXELS, 1))
+    dose[:, 41], dose[2, ORGAN[-3:]], let[:, 50, 0] = 2.1, 1, (4, 9, 6)
+    case = line_case(list(dose), biology=Biology(let=tuple(Influence.from_sparse(csc_array(own)) for own in let)))
+    target, organ, body = case.structures
+    organ = replace(organ, goals=(RankedGoal(goal, quantity=quantity),))
+    return mmu_bridge.evaluate(replace(case, fractions=1, structures=(target, organ, body)), [1])
+
+
+def test_it_counts_in_each_scenario_though_no_goal_is_robust():
+    plan = plan_with("Dmax <= 5 Gy")
+    figures = mmu_bridge.summarize(plan)["robustness"]
+    (goal,) = figures["goals"]
+    assert goal["achieved"] == pytest.approx([4, 9, 6])
+    assert (figures["passed"], figures["worst_scenario"]) == (1, "scenario 2")
+    (place,) = (own for own in places_of("Plan", plan) if own.key == "scenarios 0")
+    assert place.position_mm[0] == pytest.approx(50, abs=0.5)
+
+
+def test_a_miss_does_not_read_as_one_of_dose(capsys):
+    plan = plan_with("Dmax <= 3 Gy")
+    assert "GOAL MISSED: of rank 1, Organ LETxDose: Dmax <= 3 Gy." in mmu_bridge.summarize(plan)["cautions"]
+    print_plan(plan)
+    assert "In the way of Organ LETxDose: Dmax <= 3 Gy" in capsys.readouterr().out
+
+
+def test_the_worst_of_a_cold_volume_is_the_smallest():
+    (goal,) = mmu_bridge.summarize(plan_with("CV1.5Gy >= 0%", Quantity.DOSE))["robustness"]["goals"]
+    assert goal["achieved"] == pytest.approx([0, 0, 25]) and goal["worst"] == 0
