@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.analysis.scorecard import RATE
 from mmu_bridge.intake.machines import example_machines, read_machine
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.version import VERSION
@@ -65,6 +66,9 @@ def saved_summary(folder: Path, inputs: dict[str, Any], options: SweepOptions) -
     except (OSError, ValueError):
         return None
     changed = [name for name, value in inputs.items() if recorded.get(name, value) != value]
+    goals = (summary.get("scorecard") or {}).get("goals", ())
+    if any(goal["quantity"] == RATE and goal["dose_gy"] != options.flash_dose for goal in goals):
+        changed.append("flash_dose")  # without such a goal it has no part in the solve
     if changed and options.force:
         return None
     if "software_version" in changed:

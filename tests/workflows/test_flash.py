@@ -149,6 +149,18 @@ def test_a_goal_out_of_reach_is_missed_and_spoils_nothing(tank, mixed, tmp_path)
     assert "Missed: Body V1000000Gy/s" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_sweep_does_not_reuse_a_run_whose_goal_was_about_another_dose(tank, tmp_path):
+    def run(**options):
+        room = tank / "room.toml"
+        (row,) = mmu_bridge.sweep(tank / "case.mat", tmp_path, min_mu=[1], machine=room, effort="fast", **options)
+        return row
+
+    assert run(flash_dose=99)["solve_seconds"] == run(flash_dose=99)["solve_seconds"]
+    with pytest.raises(InputError, match="another flash_dose"):
+        run(flash_dose=3)
+    assert run(flash_dose=98, force=True)["scorecard"]["goals"][1]["dose_gy"] == 98
+
+
 def test_what_the_goal_needs(tank, mixed):
     with pytest.raises(InputError, match="flash_dose"):
         mmu_bridge.optimize(mixed.case)
