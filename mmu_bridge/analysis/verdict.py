@@ -5,7 +5,7 @@ import numpy as np
 from mmu_bridge.analysis.goals import missed_as_drawn
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case
-from mmu_bridge.model.delivery.spots import SAME_SHIFTER_PLACE_MM
+from mmu_bridge.model.delivery.spots import SAME_SHIFTER_PLACE_MM, SpotLayout
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.cold_spot import COLD_SHARE
 from mmu_bridge.model.geometry.structure import StructureKind
@@ -32,7 +32,7 @@ def faults(plan: Plan) -> list[str]:
         lines.append(f"{outside.size:,} of {np.count_nonzero(mu):,} spots are outside their limits. The worst:")
     distance = np.maximum(low[outside] - mu[outside], mu[outside] - high[outside])
     for spot in outside[np.argsort(-distance, kind="stable")][:_WORST_NAMED]:
-        place = "" if layout is None else f" (beam {layout.beam[spot] + 1}, {layout.energy_mev[spot]:.2f} MeV)"
+        place = f" (beam {_beam_of(layout, spot)}, {layout.energy_mev[spot]:.2f} MeV)" if layout else ""
         side, bound = ("under the minimum", low[spot]) if mu[spot] < low[spot] else ("over the maximum", high[spot])
         digits = next((n for n in range(4, 17) if f"{mu[spot]:.{n}g}" != f"{bound:.{n}g}"), 17)
         limit = f"{side} of {bound:.{digits}g}" if bound else "but may not be used at all"
@@ -41,11 +41,15 @@ def faults(plan: Plan) -> list[str]:
         lines.append(f"{light.size:,} layers are under the layer minimum of {limits.min_layer_mu:g} MU. The worst:")
         totals = np.bincount(layout.layer, mu)
         for layer in light[np.argsort(totals[light])][:_WORST_NAMED]:
-            spot = np.argmax(layout.layer == layer)
+            spot = int(np.argmax(layout.layer == layer))
             lines.append(
-                f"  beam {layout.beam[spot] + 1} has {totals[layer]:.9g} MU at {layout.energy_mev[spot]:.2f} MeV"
+                f"  beam {_beam_of(layout, spot)} has {totals[layer]:.9g} MU at {layout.energy_mev[spot]:.2f} MeV"
             )
     return lines
+
+
+def _beam_of(layout: SpotLayout, spot: int) -> int:
+    return int(layout.beam_numbers[layout.beam[spot]])
 
 
 def require_deliverable(plan: Plan) -> None:
