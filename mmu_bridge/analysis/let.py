@@ -31,8 +31,12 @@ def mcnamara_dose(plan: Plan, dose: Floats, let_dose: Floats) -> Floats | None:
     biology = plan.case.biology
     if biology.alpha or biology.tissue is None or plan.case.spots.particle not in (None, Particle.PROTONS):
         return None
-    voxels = np.flatnonzero((dose > 0) & (biology.tissue[0] > 0) & (biology.tissue[1] > 0))
-    ax, bx = (part[voxels] for part in biology.tissue)
+    # Voxels just outside the structures have dose but no tissue, and a 0 there would be blended into the skin.
+    body = max(plan.case.structures, key=lambda structure: structure.volume_cc, default=None)
+    outside, has_tissue = body.tissue if body else (0.0, 0.0), np.logical_or(*biology.tissue)
+    ax, bx = (np.where(has_tissue, inside, other) for inside, other in zip(biology.tissue, outside, strict=True))
+    voxels = np.flatnonzero((dose > 0) & (ax > 0) & (bx > 0))
+    ax, bx = ax[voxels], bx[voxels]
     products = mcnamara(ax, bx, let_dose[voxels], dose[voxels])
     weighted = np.zeros(dose.size)
     weighted[voxels] = LinearQuadratic((), quantity=Quantity.DOSE, tissue=biology.tissue).curve(products, (ax, bx))[0]

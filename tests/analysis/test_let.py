@@ -1,4 +1,4 @@
-"""A goal on LET is named as such, and judged and shown in its own quantity."""
+"""Goals on LET, and McNamara's dose."""
 
 from dataclasses import replace
 
@@ -11,6 +11,8 @@ import mmu_bridge
 from mmu_bridge.analysis.viewer.places import places_of
 from mmu_bridge.cli.plan_table import print_plan
 from mmu_bridge.model.biology.quantities import Biology
+from mmu_bridge.model.geometry.grid import Grid
+from mmu_bridge.model.geometry.structure import Structure, StructureKind
 from mmu_bridge.model.goals.clinical import RankedGoal
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.influence import Influence
@@ -26,7 +28,7 @@ def plan_with(goal, quantity=Quantity.LET_DOSE):
     return mmu_bridge.evaluate(replace(case, fractions=1, structures=(target, organ, body)), [1])
 
 
-def test_it_counts_in_each_scenario_though_no_goal_is_robust():
+def test_a_goal_on_let_counts_in_each_scenario_though_no_goal_is_robust():
     plan = plan_with("Dmax <= 5 Gy")
     figures = mmu_bridge.summarize(plan)["robustness"]
     (goal,) = figures["goals"]
@@ -36,11 +38,23 @@ def test_it_counts_in_each_scenario_though_no_goal_is_robust():
     assert place.position_mm[0] == pytest.approx(50, abs=0.5)
 
 
-def test_a_miss_does_not_read_as_one_of_dose(capsys):
+def test_its_miss_does_not_read_as_one_of_dose(capsys):
     plan = plan_with("Dmax <= 3 Gy")
     assert "GOAL MISSED: of rank 1, Organ LETxDose: Dmax <= 3 Gy." in mmu_bridge.summarize(plan)["cautions"]
     print_plan(plan)
     assert "In the way of Organ LETxDose: Dmax <= 3 Gy" in capsys.readouterr().out
+
+
+def test_mcnamaras_dose_does_not_fall_toward_the_skin():
+    """An even 2 Gy at 3 keV/um. The body's last points lie between its last dose voxel and one outside."""
+    dose = np.full((VOXELS, 1), 2.0)
+    body = Structure("Body", StructureKind.OAR, Grid(np.arange(0, 50, 0.25), [0], [0], (0.25, 1, 1)), np.arange(43))
+    tissue = tuple(value * (np.arange(VOXELS) <= 10) for value in (0.1, 0.05))
+    biology = Biology(let=(Influence.from_sparse(csc_array(3 * dose)),), tissue=tissue)
+    case = replace(line_case([dose], biology=biology), fractions=1, structures=(body,))
+    (row,) = mmu_bridge.summarize(mmu_bridge.evaluate(case, [1]))["let"]
+    most, least = 0.999064 + 0.35605 * 3 / 2, 1.1012 - 0.0038703 * 2**0.5 * 3
+    assert row["mcnamara_mean"] == pytest.approx(((4 + 16 * most + 16 * least**2) ** 0.5 - 2) / 2, rel=1e-4)
 
 
 def test_the_worst_of_a_cold_volume_is_the_smallest():
