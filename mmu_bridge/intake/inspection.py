@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from mmu_bridge.intake.beam_lines import describe_aims, describe_beams
 from mmu_bridge.matrad.cst import read_structures
 from mmu_bridge.matrad.ct import read_ct_grid
@@ -60,8 +62,9 @@ def _describe_grid(grid: Grid) -> str:
 
 def _describe_workspace(workspace: Workspace) -> Iterator[str]:
     dij, spots = workspace.dij, workspace.spots
+    entries = dij.scenarios[0].columns(np.ones(spots.count, np.bool_)).values.size
     yield (
-        f"dij: {spots.count:,} spots, {dij.scenarios[0].values.size:,} non-zeros, {len(dij.scenarios)} scenario(s), "
+        f"dij: {spots.count:,} spots, {entries:,} non-zeros, {len(dij.scenarios)} scenario(s), "
         f"in the layout of matRad {'2.10' if dij.is_version_2 else '3'}"
     )
     asked, particles = workspace.asked, spots.particle.plural if spots.particle else "particles"

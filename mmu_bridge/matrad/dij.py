@@ -1,5 +1,6 @@
 """matRad's dij."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +12,29 @@ from mmu_bridge.matrad.matfile.values import Cell, Sparse
 from mmu_bridge.matrad.pln import read_phases
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.spots import PROTONS_PER_WEIGHT, Spots
-from mmu_bridge.model.errors import located
+from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.influence import Influence
+from mmu_bridge.model.matrix import Matrix
 
 AFTER_SPOT_REMOVAL = (
     "use the dij from before matRad's spot removal, where a maximum weight of 0 keeps a removed spot off"
 )
+_WORTH_PACKING = 4_000_000
+"""Entries, about 50 MB. Smaller error scenarios cost too little to give up the last digits of their doses."""
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """What stands in a dij for a matrix that was checked and packed as it was read."""
+
+    matrix: Matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Dij:
     node: Node
-    scenarios: tuple[Influence, ...]
+    scenarios: tuple[Matrix, ...]
     """The filled cells of the first of `phases`, in column-major order."""
     ct_phases: int
     phases: tuple[int, ...]
@@ -77,7 +88,7 @@ def read_dij(dij: Node, pln: Node | None) -> Dij:
     )
 
 
-def read_matrices(dij: Dij, name: str, phase: int) -> tuple[Influence, ...]:
+def read_matrices(dij: Dij, name: str, phase: int) -> tuple[Matrix, ...]:
     """One for each scenario of a CT phase; none if the field is absent or was passed over."""
     field = dij.node.get(name)
     if field is None:
@@ -89,12 +100,27 @@ def read_matrices(dij: Dij, name: str, phase: int) -> tuple[Influence, ...]:
     return matrices
 
 
-def _of_phase(field: Node, phase: int, phase_count: int) -> tuple[Influence, ...]:
-    return tuple(_read_influence(cell) for cell in field.items()[phase::phase_count] if not cell.is_empty)
+def packed_if_large(matrix: Sparse) -> Sparse | Packed:
+    """For error scenarios. One that is damaged stays as it is, and is refused where its field is known."""
+    if matrix.values.size > _WORTH_PACKING:
+        from mmu_bridge.model.packed_matrix import PackedMatrix
+
+        with suppress(InputError):
+            return Packed(PackedMatrix.of(_checked(matrix)))
+    return matrix
 
 
-def _read_influence(node: Node) -> Influence:
-    matrix = join_blocks(node) if is_in_blocks(node) else node.value
+def _of_phase(field: Node, phase: int, phase_count: int) -> tuple[Matrix, ...]:
+    cells = (cell for cell in field.items()[phase::phase_count] if not cell.is_empty)
+    return tuple(_read_matrix(cell, is_nominal=index == 0) for index, cell in enumerate(cells))
+
+
+def _read_matrix(node: Node, *, is_nominal: bool) -> Matrix:
+    matrix = node.value
+    if is_in_blocks(node):
+        matrix = join_blocks(node) if is_nominal else packed_if_large(join_blocks(node))
+    if isinstance(matrix, Packed):
+        return matrix.matrix
     if not isinstance(matrix, Sparse):
         from scipy.sparse import csc_array
 
@@ -103,12 +129,16 @@ def _read_influence(node: Node) -> Influence:
             node.refuse("should be a sparse matrix, voxels x spots; compute the dij again")
         with located(node):
             return Influence.from_sparse(csc_array(dense.astype(np.float64)))
+    with located(node):
+        return _checked(matrix)
+
+
+def _checked(matrix: Sparse) -> Influence:
     if matrix.starts.dtype.kind not in "iu" or matrix.rows.dtype.kind not in "iu" or matrix.starts.size == 0:
-        node.refuse("has sparse indices that are not integers; the file is damaged, so save it again")
+        raise InputError("the sparse indices are not integers; the file is damaged, so save it again")
     # MATLAB may store spare room after the last entry.
     used = max(int(matrix.starts[-1]), 0)
-    with located(node):
-        return Influence(matrix.row_count, matrix.starts, matrix.rows[:used], matrix.values[:used])
+    return Influence(matrix.row_count, matrix.starts, matrix.rows[:used], matrix.values[:used])
 
 
 def _per_spot(node: Node | None, count: int, default: float) -> Floats:

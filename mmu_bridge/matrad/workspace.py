@@ -9,7 +9,7 @@ from pathlib import Path
 from mmu_bridge.matrad import pln as pln_fields
 from mmu_bridge.matrad.biology import Asked, read_asked
 from mmu_bridge.matrad.ct import read_image, read_study
-from mmu_bridge.matrad.dij import AFTER_SPOT_REMOVAL, Dij, read_dij
+from mmu_bridge.matrad.dij import AFTER_SPOT_REMOVAL, Dij, packed_if_large, read_dij
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.matrad.scenarios import read_errors, read_probabilities
@@ -66,12 +66,14 @@ def read_variables(
 
 def _read_file(path: Path, names: Sequence[str], skipped: Collection[str]) -> dict[str, Node]:
     read = partial(read_matfile, path, skipped_fields=skipped, decode_objects_in=("cst", "pln", "stf"))
-    if "dij" not in names or len(names) == 1:
+    if "dij" not in names:
         return read(names)
+    if len(names) == 1:
+        return read(names, pack=packed_if_large)
     # The dij takes its time to inflate and the others to parse, so they need not wait for each other.
     with ThreadPoolExecutor(1) as thread:
         others = thread.submit(read, [name for name in names if name != "dij"])
-        dij = read(["dij"]).get("dij")
+        dij = read(["dij"], pack=packed_if_large).get("dij")
         return others.result() | ({"dij": dij} if dij else {})
 
 

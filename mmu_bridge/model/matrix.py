@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from mmu_bridge.model.influence import Influence
 
 
 class Matrix(Protocol):
-    """Voxels x spots. `Influence` is one that is stored, and `ComputedMatrix` one that a dose engine stands for."""
+    """Voxels x spots. `Influence` and `PackedMatrix` are stored, and a dose engine stands for a `ComputedMatrix`."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -55,22 +55,26 @@ class DirtyMatrix:
         return self.physical.is_exact
 
     def dose(self, weights: Floats, voxels: Ints | None = None) -> Floats:
-        return self.columns(weights != 0).dose(weights)
+        is_used = weights != 0
+        dose, let = (matrix.columns(is_used).to_sparse()[:, is_used] for matrix in (self.physical, self.let))
+        return np.asarray(self._dirty(dose, let) @ weights[is_used])
 
     def rows(self, voxels: Ints) -> Influence:
-        return self._stored or self._dirty(self.physical.rows(voxels), self.let.rows(voxels))
+        return self._stored or self._of(self.physical.rows(voxels), self.let.rows(voxels))
 
     def columns(self, is_wanted: Bools) -> Influence:
-        return self._stored or self._dirty(self.physical.columns(is_wanted), self.let.columns(is_wanted))
+        return self._stored or self._of(self.physical.columns(is_wanted), self.let.columns(is_wanted))
 
     @cached_property
     def _stored(self) -> Influence | None:
         physical, let = self.physical, self.let
-        return self._dirty(physical, let) if isinstance(physical, Influence) and isinstance(let, Influence) else None
+        return self._of(physical, let) if isinstance(physical, Influence) and isinstance(let, Influence) else None
 
-    def _dirty(self, physical: Influence, let: Influence) -> Influence:
-        dose = physical.to_sparse()
-        return Influence.from_sparse(dose.multiply(let.to_sparse() > self.kev_um * dose))
+    def _of(self, physical: Influence, let: Influence) -> Influence:
+        return Influence.from_sparse(self._dirty(physical.to_sparse(), let.to_sparse()))
+
+    def _dirty(self, dose: Any, let: Any) -> Any:
+        return dose.multiply(let > self.kev_um * dose)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ def open_up(workspace: Workspace, start: Iterate) -> Iterate:
     descent.begin_stage(0.0)
     descent.differentiate(SWEEPS.knee_margin * workspace.problem.scale.dose_gy)
     descent.survey(spots := np.flatnonzero(start.task.high), SWEEPS.negligible_share)
-    descent.sweep(spots, [(0.0, 0.0)] * SWEEPS.opening, momentum=1)
+    descent.sweep(spots, np.zeros(SWEEPS.opening), momentum=1.0)
     return descent.end_stage()
 
 
@@ -31,8 +31,7 @@ def relax(workspace: Workspace, start: Iterate, stages: int, sweeps: int = 0) ->
 def harden(workspace: Workspace, start: Iterate, anneal: Anneal, *, is_first: bool = False) -> tuple[Iterate, float]:
     """Bring the minimum in slowly, and settle. Gives the best iterate that keeps it, and the least cost on the way."""
     descent, least_cost = _Stages(workspace, start, anneal.spare_share), start.merit.cost
-    ramp = np.geomspace(anneal.softest, 1, anneal.stages * anneal.sweeps, endpoint=False)
-    for number, hardness in enumerate(ramp.reshape(anneal.stages, -1)):
+    for number, hardness in enumerate(_ramp(anneal)):
         before = descent.now.merit
         # Noise helps spots to choose; once all have chosen, it would only blur the rest.
         noise = anneal.noise if descent.has_undecided or not number else 0.0
@@ -83,7 +82,7 @@ class _Stages(Descent):
         self.renew(SWEEPS.stale_offset)
         self.begin_stage(maturity)
         pool = self._pool(hardness[0], maturity, 0.0)
-        self.sweep(pool, zip(hardness, noise * np.sqrt(hardness) * (1 - hardness), strict=True), momentum)
+        self.sweep(pool, hardness, noise, momentum)
         return self.end_stage()
 
     def settle(self) -> Iterate:
@@ -97,13 +96,13 @@ class _Stages(Descent):
             before = self.now.merit
             self.begin_stage()
             self.halt()
-            self.sweep(self._pool(1.0, 1.0, jump_gy), [(1.0, 0.0)] * SWEEPS.hard)
+            self.sweep(self._pool(1.0, 1.0, jump_gy), np.ones(SWEEPS.hard))
             self.halt()
             in_use = np.flatnonzero(self.weights)
             bounds.floor[in_use] = bounds.low[in_use]
             self.differentiate(SWEEPS.knee_margin * problem.scale.dose_gy)
             self.survey(in_use, SWEEPS.negligible_share)
-            self.sweep(in_use, [(0.0, 0.0)] * 2 * SWEEPS.relaxed, SWEEPS.momentum)
+            self.sweep(in_use, np.zeros(2 * SWEEPS.relaxed), momentum=SWEEPS.momentum)
             bounds.floor[:] = 0
             has_stalled = _has_stalled(before, self.end_stage().merit, SWEEPS.settled)
             violations.append(self.best.merit.violation)
@@ -131,6 +130,15 @@ class _Stages(Descent):
             pool = np.sort(pool[np.argpartition(-promise[pool], size)[:size]])
         self.survey(pool, SWEEPS.negligible_share)
         return pool
+
+
+def _ramp(anneal: Anneal) -> Floats:
+    """The hardness of each sweep, with a row for each stage."""
+    slow = np.geomspace(
+        anneal.softest, anneal.decided, (anneal.stages - anneal.closing) * anneal.sweeps, endpoint=False
+    )
+    quick = np.geomspace(anneal.decided, 1, anneal.closing * anneal.sweeps, endpoint=False)
+    return np.concatenate([slow, quick]).reshape(anneal.stages, -1)
 
 
 def _has_stalled(before: Merit, after: Merit, share: float) -> bool:

@@ -1,6 +1,6 @@
 """One inner solve: sweeps of coordinate descent on a surrogate that is renewed at each stage."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.runtime.lanes import aligned_zeros
 from mmu_bridge.solve.kernels import sweep as kernels
 from mmu_bridge.solve.kernels.compiled import in_parallel, parts
+from mmu_bridge.solve.kernels.survey import survey
 from mmu_bridge.solve.kernels.tiles import add_dose, live_tiles
 from mmu_bridge.solve.problem import Iterate, Problem
 from mmu_bridge.solve.tuning import SWEEPS
@@ -22,7 +23,7 @@ class Workspace:
         self.problem, self.report, self._seed, count = problem, report, seed, problem.case.spots.count
         matrix = problem.matrix
         self.columns = kernels.Columns(*matrix.arrays, matrix.starts[1:].copy(), np.zeros(count), np.zeros(count))
-        self.typical_curvature = 0.0
+        self.typical_curvature, self.is_large = 0.0, matrix.tiles.size > SWEEPS.large
         self.spot_gradient, self.pool_count = np.zeros(count), 0
         """The gradient that pools are chosen by, which serves for several."""
         self.block_visits = 0
@@ -30,9 +31,8 @@ class Workspace:
         self.reseed(0)
 
     def reseed(self, stream: int) -> None:
-        self.random = np.random.SeedSequence(self._seed).generate_state(1, np.uint64).astype(np.uint64) + np.uint64(
-            stream
-        )
+        first = np.random.SeedSequence(self._seed).generate_state(1, np.uint64).astype(np.uint64)
+        self.random = first + np.uint64(stream)
 
 
 def undecided(weights: Floats, low: Floats) -> Ints:
@@ -78,8 +78,7 @@ class Descent:
         self.gradient, self.row_curvature = surrogate.derivatives(margin_gy)
         self._is_live = live_tiles(self.gradient) | live_tiles(self.row_curvature)
         self._is_live[: self.problem.matrix.figure_tiles] = True
-        self.live_tiles = np.flatnonzero(self._is_live)
-        self.rows = kernels.Rows(surrogate.table, surrogate.entries(), surrogate.dose)
+        self.rows = kernels.Rows(surrogate.table, surrogate.entries(), surrogate.dose, np.flatnonzero(self._is_live))
 
     def survey(self, spots: Ints, negligible_share: float) -> None:
         """Prepare these spots for sweeps."""
@@ -89,7 +88,7 @@ class Descent:
             scratch = np.empty(matrix.tile_count, np.float32)
             derivatives = self._is_live, self.gradient, self.row_curvature
             thresholds = negligible_share, 2 * self.problem.scale.voxel_penalty
-            kernels.survey(self.columns, matrix.figure_tiles, spots[part], *derivatives, *thresholds, scratch)
+            survey(self.columns, matrix.figure_tiles, spots[part], *derivatives, *thresholds, scratch)
 
         in_parallel(of_part, parts(spots.size))
         self.columns.tail_gradient[spots] += self.price[spots]
@@ -100,20 +99,17 @@ class Descent:
             workspace.typical_curvature = float(np.average(found, weights=found)) if found.size else 0.0
         np.maximum(curvature, SWEEPS.flattest * (workspace.typical_curvature or 1.0), out=curvature)
 
-    def sweep(self, pool: Ints, schedule: Iterable[tuple[float, float]], momentum: float = 0.0) -> None:
-        """One sweep over the surveyed pool for each (hardness, noise), coasting between them."""
-        pool, weights, dose, random = pool.copy(), self.weights, self.rows.dose, self.workspace.random
+    def sweep(self, pool: Ints, hardness: Floats, noise: float = 0.0, momentum: float = 0.0) -> None:
+        """One sweep over the surveyed pool for each hardness, coasting between them."""
+        weights, dose, workspace = self.weights, self.rows.dose, self.workspace
         velocity = self._velocity * (weights != 0)
-        earlier_weights, coasted = weights - velocity, np.empty_like(weights)
-        earlier_dose = aligned_zeros(dose.shape, np.float32)
-        earlier_dose[:] = dose
-        add_dose(*self.columns[:5], pool, -velocity, earlier_dose)
-        blocks = int((self.columns.ends[pool] - self.columns.starts[pool]).sum())
-        for hardness, noise in schedule:
-            carried = min(momentum, self._sweeps_since_halt / (self._sweeps_since_halt + 3))  # Nesterov's sequence
-            kernels.coast(pool, self.live_tiles, carried, weights, earlier_weights, coasted, dose, earlier_dose)
-            kernels.sweep(self.columns, self.bounds, self.rows, pool, hardness, noise, random, weights)
-            has_overshot = kernels.overshot(pool, self.columns.curvature, weights, earlier_weights, coasted)
-            self._sweeps_since_halt = 0 if has_overshot else self._sweeps_since_halt + 1
-            self.workspace.block_visits += blocks
-        self._velocity = weights - earlier_weights
+        earlier = kernels.Earlier(weights - velocity, np.empty_like(weights), aligned_zeros(dose.shape, np.float32))
+        earlier.dose[:] = dose
+        add_dose(*self.columns[:5], pool, -velocity, earlier.dose)
+        schedule = kernels.Schedule(hardness, noise, momentum, SWEEPS.sweeps_per_offer if workspace.is_large else 1)
+        problem = self.columns, self.bounds, self.rows, pool.copy()
+        self._sweeps_since_halt, visits = kernels.sweeps(
+            *problem, schedule, self._sweeps_since_halt, workspace.random, weights, earlier
+        )
+        workspace.block_visits += visits
+        self._velocity = weights - earlier.weights

@@ -61,10 +61,8 @@ def solve(
         start = problem.cooled(start)
 
     def run(own: Limits, price: Floats | float, record: Incumbent | None = None) -> Candidate | None:
-        record, first = (
-            record or Incumbent(problem, own, options),
-            problem.evaluate(replace(problem.task(own), price=price), start),
-        )
+        record = record or Incumbent(problem, own, options)
+        first = problem.evaluate(replace(problem.task(own), price=price), start)
         report(first.merit.objective)
         Selection(workspace, record, own, options.effort).run(
             first,

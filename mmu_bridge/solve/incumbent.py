@@ -70,10 +70,8 @@ class Incumbent:
         weights, seconds = round_to_resolution(case.spots, limits, weights), 0.0
         if self.clock and case.spots.layout:
             seconds = self.clock.timeline(arrange_fields(case.spots.layout, weights), case.spots.to_mu(weights)).total_s
-        judged, dose_limits = (
-            self._problem.renewed(self._problem.evaluate(self._task, weights)),
-            self._problem.hard_limits + self._problem.goals,
-        )
+        judged = self._problem.renewed(self._problem.evaluate(self._task, weights))
+        dose_limits = self._problem.hard_limits + self._problem.goals
         missed = [limit for limit in dose_limits if judged.readings[limit].excess_gy > limit.tolerance_gy]
         by_rank = [[judged.miss(m) for m in missed if m.rank == rank] for rank in self.ranks]
         late_s = max(seconds - (limits.delivery.max_time_s or math.inf), 0.0)

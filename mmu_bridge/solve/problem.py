@@ -79,11 +79,8 @@ class Problem:
         self._rows, self.matrix, self._gives_dose = terms.rows, terms.rows.matrix, terms.layout.gives_dose
         self._remainder = terms.layout.remainder
         self.surrogate = Surrogate(self.matrix.tile_count, self.matrix.figure_tiles)
-        self.goals, self.layer_minimum, self.hard_limits = (
-            terms.goals,
-            terms.layer_minimum,
-            terms.constraints + terms.guard,
-        )
+        self.goals, self.layer_minimum = terms.goals, terms.layer_minimum
+        self.hard_limits = terms.constraints + terms.guard
         self.organ_goals, self.floors, self.constraints = terms.organ_goals, terms.floors, terms.constraints
         self.is_constrained, self.is_guarded = bool(terms.constraints or terms.goals), bool(terms.guard)
         self._limits = self.hard_limits + self.goals + ([self.layer_minimum] if self.layer_minimum else [])
@@ -103,7 +100,8 @@ class Problem:
             for o in p.structure.objectives
             if o.kind is ObjectiveKind.SQUARED_DEVIATION
         }
-        self._is_flat = any(part.structure.name not in even for part in targets)
+        self.is_flat = any(part.structure.name not in even for part in targets)
+        """Whether many plans are equally good, so that only the price of dose leads on."""
         self._integral_doses = self._sums([rows.rows for rows in terms.guarded_rows])
         self._integral_doses /= self.scale.voxel_count * self.scale.dose_gy
 
@@ -192,9 +190,9 @@ class Problem:
         for reading in iterate.readings.values():
             reading.add_to(self.surrogate, maturity)
         objective = iterate.merit.objective
-        self._is_flat |= objective < DOSE_PRICE.flat_objective * self.scale.empty_objective
+        self.is_flat |= objective < DOSE_PRICE.flat_objective * self.scale.empty_objective
         return (
-            iterate.task.price + self._dose_price(objective, maturity if self._is_flat else 1.0) * self._integral_doses
+            iterate.task.price + self._dose_price(objective, maturity if self.is_flat else 1.0) * self._integral_doses
         )
 
     def _dose_price(self, objective: float, maturity: float) -> float:

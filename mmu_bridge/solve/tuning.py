@@ -18,12 +18,12 @@ class SweepSettings:
     momentum: float = 0.98  # the slow directions, as between neighbouring layers, need this much
     negligible_share: float = 2e-5  # of a spot's curvature; blocks with less are followed once a stage, six in seven
     knee_margin: float = 0.025  # of the prescription; a one-sided term this near is curvature, or steps overshoot
-    trust_radius: float = (
-        0.03  # of the prescription; a spot's rise in a stage, so that no unwatched voxel passes its ceiling
-    )
+    trust_radius: float = 0.03  # of the prescription; with more rise in a stage, unwatched voxels pass their ceiling
     flattest: float = 1e-4  # of the typical curvature, for a column that is empty on the penalised voxels
     absurd_dose: float = 1e3  # prescriptions; a spot whose minimum gives more is useless, and could overflow float32
     spare_spots: int = 150  # unused ones in any pool, so that a small plan can still grow
+    large: float = 1.5e6  # blocks of the matrix; a smaller problem is quick anyway, and has less to make up for haste
+    sweeps_per_offer: int = 4  # a large one visits its unused spots only so often, as few come on in a sweep
     stages_per_gradient: int = 3  # the gradient of all spots costs as much as a stage, and changes slowly
     stale_slopes: float = 3e-3  # a curved quantity is linearised anew when off by this, about the dose's precision
     stale_offset: float = 0.03  # of the dose; halos are a twentieth of it, so they are then off by a goal's own margin
@@ -38,14 +38,16 @@ class SweepSettings:
 
 @dataclass(frozen=True)
 class Anneal:
-    """One ramp of the hardness, geometric from `softest` to 1."""
+    """One ramp of the hardness, geometric from `softest` to `decided`, and from there to 1."""
 
     stages: int
     sweeps: int  # in each stage, on one surrogate and one pool
     softest: float
     momentum: float
     noise: float  # a step is shaken by this share of the minimum, times sqrt(hardness) * (1 - hardness)
-    spare_share: float = 0.15  # the pool holds this many unused spots for each in use
+    spare_share: float = 0.4  # the pool holds this many unused spots for each in use
+    decided: float = 1.0  # by which nearly all spots have chosen
+    closing: int = 0  # of the stages, for the rest of the way
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Budget:
     paths: tuple[Path, ...]
     retries: int = 0
     spare_visits: float = 0  # retries stop after this much work, so only small problems get any
+    brief: Anneal | None = None  # for a large problem in place of `anneal`, which would gain it about 0.3 %
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class SearchSettings:
     rescues: int = 2  # reheats for limits that are nearly held, whose multipliers can now change which spots are on
     worth_a_rescue: float = 0.06  # of the prescription; larger misses are conflicts, and not bad luck
     costly: float = 1.1  # times the least cost on the way; below it a slow anneal has too little to gain
+    noise_power: float = 0.4  # its noise grows as this power of that ratio, since a costly minimum leaves deep traps
+    roughest: float = 8.0  # the largest such ratio that counts, about the largest that was tried
     exact_fit: float = 1e-8  # of an empty plan's objective; the tiles' rounding leaves less
 
 
@@ -237,8 +242,18 @@ HOT_SPOT = LimitKind(
 
 # Most spots are decided between a hardness of 0.003 and 0.1, so all ramps begin below or within that.
 EFFORTS = {
-    Effort.FAST: Budget(Anneal(18, 20, 1e-3, 0.95, 0.05), (Path(0.06, 0.1, 0.75),)),
-    Effort.NORMAL: Budget(Anneal(30, 30, 3e-4, 0.98, 0.04), (Path(0.025, 0.1, 1.0), Path(0.04, 0.05, 0.5)), 18, 5e7),
+    Effort.FAST: Budget(
+        Anneal(18, 20, 1e-3, 0.95, 0.05),
+        (Path(0.06, 0.1, 0.75),),
+        brief=Anneal(12, 12, 1e-3, 0.95, 0.04, decided=0.05, closing=2),
+    ),
+    Effort.NORMAL: Budget(
+        Anneal(30, 30, 3e-4, 0.98, 0.04),
+        (Path(0.025, 0.1, 1.0), Path(0.04, 0.05, 0.5)),
+        18,
+        5e7,
+        brief=Anneal(20, 16, 3e-4, 0.98, 0.03, decided=0.05, closing=3),
+    ),
     Effort.BEST: Budget(
         Anneal(160, 50, 1e-4, 0.99, 0.03),
         tuple(Path(p, soft, power) for p, power in ((0.01, 1), (0.02, 0.75), (0.03, 0.5)) for soft in (0.05, 0.1, 0.3)),

@@ -1,4 +1,4 @@
-"""Loading libraries on an idle core, while a large file is inflated or a solve runs."""
+"""Work for an idle core, such as loading libraries, while a large file is inflated or a solve runs."""
 
 import sys
 import threading
@@ -6,8 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mmu_bridge.options.spec import PathLike
+
+if TYPE_CHECKING:
+    from mmu_bridge.model.case import Case
 
 _LARGE_BYTES = 50e6
 _SWITCH_S = 2e-4
@@ -47,8 +51,7 @@ def meanwhile(*loaders: Callable[[], object], when: bool, after_s: float = 0.0) 
 
 
 def load_solver() -> None:
-    import_module("mmu_bridge.solve.driver")
-    import_module("mmu_bridge.solve.kernels.tiles").start_compiler()
+    import_module("mmu_bridge.solve.warm_up").warm_up()
 
 
 def load_dicom_export() -> None:
@@ -57,3 +60,12 @@ def load_dicom_export() -> None:
 
 def load_report() -> None:
     import_module("mmu_bridge.analysis.report")
+    templates = import_module("mmu_bridge.analysis.page").TEMPLATES
+    for name in templates.list_templates(["html", "css"]):
+        templates.get_template(name)
+
+
+def place_structures(case: "Case") -> None:
+    """Every figure needs them on the dose grid, whatever the plan."""
+    for index in range(len(case.structures)):
+        case.points(index)

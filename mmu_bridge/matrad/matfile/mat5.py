@@ -24,6 +24,7 @@ from mmu_bridge.matrad.matfile.values import (
     DamagedFile,
     ObjectReference,
     Opaque,
+    Sparing,
     Sparse,
     text_from_codes,
 )
@@ -38,6 +39,8 @@ _NUMBER_TYPES |= {16: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 4, 5, 15, 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _MOST_OVERSTATED = 1 << 16
+_ONE_NUMBER_BYTES = 56
+"""An stf repeats a few numbers for every spot, so arrays this small are parsed only once."""
 
 
 def _plain_blocks(file: BinaryIO, stored_bytes: int, size: int = _BLOCK) -> Generator[bytes, None, None]:
@@ -90,6 +93,11 @@ class _Stream:
         self.advance(count, buffer)
         return buffer.tobytes()
 
+    def peek(self, count: int) -> bytes | None:
+        """None if they run into the next block."""
+        end = self._offset + count
+        return self._block[self._offset : end] if end <= len(self._block) else None
+
     def advance(self, count: int, into: NDArray[np.uint8] | None = None) -> None:
         done = 0
         while done < count:
@@ -112,11 +120,11 @@ class _Stream:
 
 
 class _Parser:
-    def __init__(self, stream: _Stream, order: str, skipped_fields: Collection[str], budget: Budget) -> None:
-        self._stream, self._skipped, self._budget = stream, skipped_fields, budget
+    def __init__(self, stream: _Stream, order: str, sparing: Sparing, budget: Budget) -> None:
+        self._stream, self._sparing, self._budget = stream, sparing, budget
         self._unpack_tag = struct.Struct(order + "II").unpack
         self._dtypes = {code: np.dtype(order + name) for code, name in _NUMBER_TYPES.items()}
-        self._overstated = 0
+        self._overstated, self._known = 0, dict[bytes, NDArray[Any]]()
 
     def matrix_end(self, limit: int) -> int:
         """Read a matrix's tag, and give the position where the matrix ends."""
@@ -147,7 +155,7 @@ class _Parser:
             return Opaque("complex numbers")
         if array_class == _CELL:
             self._budget.claim(depth=depth, arrays=math.prod(shape))
-            return Cell(shape, [self._child(end, depth) for _ in range(math.prod(shape))])
+            return Cell(shape, [self._sparing.kept(self._child(end, depth), i) for i in range(math.prod(shape))])
         if array_class == _STRUCT:
             return self._structs(shape, end, depth, {})
         if array_class == _OLD_OBJECT:
@@ -173,8 +181,14 @@ class _Parser:
         if end == self._stream.position:
             value = np.zeros((0, 0))
         elif not skip:
-            flags, shape, _ = self.heading(end)
-            value, end = self.contents(flags, shape, end, depth + 1)
+            size = end - self._stream.position
+            stored = self._stream.peek(size) if size <= _ONE_NUMBER_BYTES else None
+            value = self._known.get(stored) if stored else None
+            if value is None:
+                flags, shape, _ = self.heading(end)
+                value, end = self.contents(flags, shape, end, depth + 1)
+                if stored and isinstance(value, np.ndarray):
+                    self._known[stored] = value
         if end > self._stream.position:
             self._stream.advance(end - self._stream.position)
         return value
@@ -188,7 +202,7 @@ class _Parser:
         names = [packed[i : i + step].split(b"\0")[0].decode("latin-1") for i in range(0, len(packed), step)]
         items = []
         for _ in range(count):
-            fields = {name: self._child(end, depth, skip=name in self._skipped) for name in names}
+            fields = {name: self._child(end, depth, skip=name in self._sparing.skipped_fields) for name in names}
             items.append(fields | extra)
         return items[0] if count == 1 else Cell(shape, items)
 
@@ -243,7 +257,7 @@ def read_variables(
     file: BinaryIO,
     order: str,
     names: Collection[str],
-    skipped_fields: Collection[str],
+    sparing: Sparing,
     budget: Budget,
     start: int = HEADER_BYTES,
 ) -> tuple[dict[str, Any], list[str]]:
@@ -264,7 +278,7 @@ def read_variables(
         blocks = _inflated_blocks(file, size) if compressed else _plain_blocks(file, size + 8)
         with closing(_read_ahead(blocks) if size > 2 * _BLOCK else blocks) as source:
             stream = _Stream(source)
-            parser = _Parser(stream, order, skipped_fields, budget)
+            parser = _Parser(stream, order, sparing, budget)
             end = parser.matrix_end(size * MAX_COMPRESSION if compressed else size + 8)
             flags, shape, name = parser.heading(end)
             if name in names or not is_size_sure:
@@ -295,9 +309,9 @@ def read_object_table(file: BinaryIO, order: str, budget: Budget) -> Any:
     """The header points to a nameless array of bytes, which is a MAT-file of its own with a header of 8 bytes."""
     file.seek(_OBJECTS_POINTER)
     (start,) = struct.unpack(order + "Q", file.read(8))
-    packed = read_variables(file, order, ("",), (), budget, max(start, HEADER_BYTES))[0].get("")
+    packed = read_variables(file, order, ("",), Sparing(), budget, max(start, HEADER_BYTES))[0].get("")
     if not isinstance(packed, np.ndarray):
         return None
-    tables = read_variables(io.BytesIO(packed.tobytes()), order, ("",), (), budget, 8)[0].get("")
+    tables = read_variables(io.BytesIO(packed.tobytes()), order, ("",), Sparing(), budget, 8)[0].get("")
     table = tables.get("MCOS") if isinstance(tables, dict) else None
     return table.numbers if isinstance(table, ObjectReference) else None

@@ -30,8 +30,6 @@ from mmu_bridge.matrad.matfile.values import (
     known_fields,
 )
 
-__all__ = ["Streamed", "Structs", "write_matfile"]
-
 log = logging.getLogger(__name__)
 
 MAX_VARIABLE_BYTES = 2**31 - 2**22  # MATLAB's limit for v7, less what compression can add

@@ -16,6 +16,7 @@ from mmu_bridge.matrad.matfile.values import (
     DamagedFile,
     ObjectReference,
     Opaque,
+    Sparing,
     Sparse,
     text_from_codes,
 )
@@ -25,8 +26,8 @@ _OLD_OBJECT = 2
 
 
 class _Reader:
-    def __init__(self, file: Any, skipped_fields: Collection[str], budget: Budget) -> None:
-        self._file, self._skipped, self._budget = file, skipped_fields, budget
+    def __init__(self, file: Any, sparing: Sparing, budget: Budget) -> None:
+        self._file, self._sparing, self._skipped, self._budget = file, sparing, sparing.skipped_fields, budget
         self._known: dict[tuple[int, int], tuple[Any, int]] = {}
 
     def value(self, item: Any, depth: int) -> Any:
@@ -57,14 +58,15 @@ class _Reader:
         self._budget.claim(arrays=references.size)
         targets, addresses = self._data(references), np.empty(references.shape, np.uint64)
         references.id.read(h5py.h5s.ALL, h5py.h5s.ALL, addresses, h5py.h5t.STD_REF_OBJ)
-        items = []
+        items: list[Any] = []
         for target, address in zip(targets.flat, addresses.ravel().tolist(), strict=True):
             # What several cells share is read once, but counts each time.
             if known := self._known.get((address, depth)):
                 self._budget.claim(arrays=known[1])
             else:
                 before = self._budget.arrays
-                known = self.value(self._file[target], depth + 1), self._budget.arrays - before
+                item = self._sparing.kept(self.value(self._file[target], depth + 1), len(items))
+                known = item, self._budget.arrays - before
                 self._known[address, depth] = known
             items.append(known[0])
         return Cell(references.shape[::-1], items)
@@ -109,14 +111,14 @@ def member(group: Any, name: str) -> Any:
 
 
 def read_variables(
-    path: Path, names: Collection[str], skipped_fields: Collection[str], budget: Budget
+    path: Path, names: Collection[str], sparing: Sparing, budget: Budget
 ) -> tuple[dict[str, Any], list[str]]:
     """Every variable (None where it is not among `names`), and the names of those that hold class objects."""
     variables: dict[str, Any] = {}
     with_objects = []
     with _opened(path) as file:
         for name in (name for name in file if not name.startswith("#")):
-            reader, budget.met_objects = _Reader(file, skipped_fields, budget), False
+            reader, budget.met_objects = _Reader(file, sparing, budget), False
             variables[name] = reader.value(member(file, name), 1) if name in names else None
             if budget.met_objects:
                 with_objects.append(name)
@@ -125,7 +127,7 @@ def read_variables(
 
 def read_object_table(path: Path, budget: Budget) -> Any:
     with _opened(path) as file:
-        return _Reader(file, (), budget).value(member(member(file, "#subsystem#"), "MCOS"), 1)
+        return _Reader(file, Sparing(), budget).value(member(member(file, "#subsystem#"), "MCOS"), 1)
 
 
 @contextmanager

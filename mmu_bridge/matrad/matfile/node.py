@@ -10,6 +10,8 @@ from mmu_bridge.matrad.matfile.values import Cell, Opaque, Sparse
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.errors import InputError
 
+_KINDS = {dict: "a struct", str: "text", Cell: "a cell or struct array", Sparse: "a sparse matrix"}
+
 
 @dataclass(frozen=True)
 class Node:
@@ -25,9 +27,8 @@ class Node:
 
     def _expected(self, wanted: str) -> NoReturn:
         value = self.value
-        found = {dict: "a struct", str: "text", Cell: "a cell or struct array", Sparse: "a sparse matrix"}.get(
-            type(value)
-        ) or (value.description if isinstance(value, Opaque) else f"{np.size(value)} numbers")
+        found = value.description if isinstance(value, Opaque) else _KINDS.get(type(value))
+        found = found or f"{np.size(value)} numbers"
         remedy = "save it as matRad makes it, as plain data"
         if "class object" in found:
             remedy = "save it as plain data, or call mmu_optimize, which converts objects"
@@ -111,7 +112,8 @@ class Node:
         return values
 
     def number(self) -> float:
-        return float(self.numbers(1)[0])
+        is_one = isinstance(self.value, np.ndarray) and self.value.size == 1
+        return float(self.value.item() if is_one else self.numbers(1)[0])
 
     def integers(self, count: int | None = None) -> Ints:
         values = self.numbers(count)

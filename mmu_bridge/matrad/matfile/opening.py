@@ -1,15 +1,16 @@
 """Opening a MAT-file of any version."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mmu_bridge.matrad.matfile import mat5
 from mmu_bridge.matrad.matfile.node import Node
 from mmu_bridge.matrad.matfile.objects import with_objects_decoded
-from mmu_bridge.matrad.matfile.values import Budget, DamagedFile
+from mmu_bridge.matrad.matfile.values import Budget, DamagedFile, Sparing, Sparse
 from mmu_bridge.model.errors import InputError, located
 
 _RESAVE = "load it and save it again with save('-v7', 'case.mat', ...)"
@@ -24,10 +25,18 @@ _VERSION_7_3 = 0x0200
 
 
 def read_matfile(
-    path: Path, names: Collection[str], *, skipped_fields: Collection[str] = (), decode_objects_in: Collection[str] = ()
+    path: Path,
+    names: Collection[str],
+    *,
+    skipped_fields: Collection[str] = (),
+    decode_objects_in: Collection[str] = (),
+    pack: Callable[[Sparse], Any] | None = None,
 ) -> dict[str, Node]:
-    """All of a file's variables by name. Those not in `names`, and any `skipped_fields`, have the value None."""
-    budget = Budget()
+    """All of a file's variables by name. Those not in `names`, and any `skipped_fields`, have the value None.
+
+    `pack` is as in `Sparing`.
+    """
+    budget, sparing = Budget(), Sparing(skipped_fields, pack)
     with located(path):
         try:
             with path.open("rb") as file:
@@ -36,10 +45,10 @@ def read_matfile(
                 if int.from_bytes(header[124:126], "little" if order == "<" else "big") == _VERSION_7_3:
                     from mmu_bridge.matrad.matfile import mat73
 
-                    variables, with_objects = mat73.read_variables(path, names, skipped_fields, budget)
+                    variables, with_objects = mat73.read_variables(path, names, sparing, budget)
                     read_table = partial(mat73.read_object_table, path)
                 else:
-                    variables, with_objects = mat5.read_variables(file, order, names, skipped_fields, budget)
+                    variables, with_objects = mat5.read_variables(file, order, names, sparing, budget)
                     read_table = partial(mat5.read_object_table, file, order)
                 if wanted := set(with_objects).intersection(decode_objects_in):
                     # The table also serves variables that we do not read, so its faults count only where needed.

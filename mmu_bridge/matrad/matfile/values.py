@@ -5,7 +5,7 @@ class object is a dict (an object's with a `className`). Cell and struct arrays 
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -103,6 +103,18 @@ def identity(value: Any) -> Hashable | None:
 def known_fields(struct: Mapping[str, Any]) -> dict[str, Any]:
     """Without those that were not read (None) or not decoded."""
     return {name: value for name, value in struct.items() if not isinstance(value, Opaque | None)}
+
+
+@dataclass(frozen=True)
+class Sparing:
+    """How a reader saves memory."""
+
+    skipped_fields: Collection[str] = ()
+    pack: Callable[[Sparse], Any] | None = None
+    """Gives what is kept of each sparse matrix in a cell array but the first, before the next one is read."""
+
+    def kept(self, item: Any, index: int) -> Any:
+        return self.pack(item) if self.pack and index and isinstance(item, Sparse) else item
 
 
 class DamagedFile(Exception):

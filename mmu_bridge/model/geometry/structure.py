@@ -122,12 +122,14 @@ def resolve_overlap(structures: Sequence[Structure], voxels: Sequence[Ints], gri
 
     matRad does this on the CT grid before it resamples. Nearest-neighbour sampling commutes with it.
     """
-    best_priority = np.full(grid.size, np.inf)
-    pairs = list(zip(structures, voxels, strict=True))
-    for structure, own in pairs:
-        if structure.is_optimised:
-            best_priority[own] = np.minimum(best_priority[own], structure.priority)
-    return tuple(own[best_priority[own] >= structure.priority] for structure, own in pairs)
+    is_taken, kept = np.zeros(grid.size, np.bool_), list(voxels)
+    for priority in sorted({structure.priority for structure in structures}):
+        peers = [index for index, structure in enumerate(structures) if structure.priority == priority]
+        for index in peers:
+            kept[index] = voxels[index][~is_taken[voxels[index]]]
+        for index in peers:
+            is_taken[kept[index]] |= structures[index].is_optimised
+    return tuple(kept)
 
 
 def with_margins(voxels: Ints, grid: Grid, margins_mm: Margins) -> Ints:

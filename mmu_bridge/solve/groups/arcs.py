@@ -52,10 +52,8 @@ class ArcRule:
         # A layer that stays in use off the sequence, though it pays a high price, is worth more than its weight.
         pressure = min(stage.price / stage.cost / ARCS.high_price, 1.0)
         self._favours = ARCS.forgetting * self._favours + ARCS.favour * pressure * (~kept & (totals > 0))
-        order, excess = (
-            so_far.order[kept[so_far.order]],
-            max(totals[~kept].sum() / totals.sum() - SELECTION.negligible, 0),
-        )
+        order = so_far.order[kept[so_far.order]]
+        excess = max(totals[~kept].sum() / totals.sum() - SELECTION.negligible, 0)
         return Review(order, order.size, excess, np.where(kept, ARCS.on_sequence, 1.0))
 
     def _sequence(self, scores: Floats, costs: Costs | None) -> Bools:

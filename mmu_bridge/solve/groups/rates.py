@@ -157,10 +157,8 @@ class RateSearch:
         return candidate and self._keep(self._judged(least_mu, price, candidate))
 
     def _judged(self, least_mu: Floats, price: Floats | float, candidate: Candidate) -> _Try:
-        plan, misses = (
-            Plan(self._case, candidate.weights, self._limits),
-            dict(zip(self._ranks, candidate.misses, strict=True)),
-        )
+        plan = Plan(self._case, candidate.weights, self._limits)
+        misses = dict(zip(self._ranks, candidate.misses, strict=True))
         shortfall = 0.0
         for result in plan.rate_results:
             count, miss = misses.get(result.goal.rank, (0, 0.0))

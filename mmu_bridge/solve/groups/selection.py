@@ -183,9 +183,10 @@ class Selection:
         while failures < tries and draft.taken + failures < draft.order.size:
             order = np.insert(np.delete(draft.order, at := draft.taken + failures), draft.taken, draft.order[at])
             wider = self._draft(draft.iterate, order, draft.taken + 1)
-            draft, failures = (
-                (wider, failures) if self._forecast(wider) < self._forecast(draft) else (draft, failures + 1)
-            )
+            if self._forecast(wider) < self._forecast(draft):
+                draft = wider
+            else:
+                failures += 1
         return draft
 
     def _thinned(self, draft: Draft) -> Draft:

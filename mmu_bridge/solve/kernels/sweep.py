@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmu_bridge.model.arrays import Bools, Floats, Ints
+from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.runtime.compiled import inlined, kernel
-from mmu_bridge.runtime.lanes import lesser, load, spread, store, total
+from mmu_bridge.runtime.lanes import load, spread, store, total
 from mmu_bridge.solve.kernels.surrogate import derivatives_of_tile
 from mmu_bridge.solve.kernels.tiles import Counts, Singles, Tiles, add_blocks, prefetch_block
 
@@ -35,10 +35,29 @@ class Bounds(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The surrogate's table, each tile's entry in it, and the dose that sweeps keep up to date."""
+    """The surrogate's table, each tile's entry in it, the dose that sweeps keep up to date, and where it counts."""
 
     table: Singles
     entries: Tiles
+    dose: Singles
+    live_tiles: Ints
+
+
+class Schedule(NamedTuple):
+    """A series of sweeps, one for each hardness of the ramp."""
+
+    ramp: Floats
+    noise: float
+    momentum: float
+    sweeps_per_offer: int
+    """Only one in so many, beginning with the first, visits the spots that are off."""
+
+
+class Earlier(NamedTuple):
+    """What coasting needs: the weights and dose before the last sweep, and the weights that it then coasted to."""
+
+    weights: Floats
+    coasted: Floats
     dose: Singles
 
 
@@ -75,7 +94,7 @@ def sweep(
 ) -> None:
     """Shuffle the pool and step each of its spots once. `noise` shakes a step by up to that share of the minimum."""
     starts, tiles, counts, unit_gy, ends, tail_gradient, curvature = columns
-    table, entries, dose = rows
+    table, entries, dose, _ = rows
     for position in range(pool.size - 1, 0, -1):
         other = int(_uniform(random) * (position + 1))
         pool[position], pool[other] = pool[other], pool[position]
@@ -100,81 +119,59 @@ def sweep(
 
 
 @kernel
-def coast(
+def sweeps(
+    columns: Columns,
+    bounds: Bounds,
+    rows: Rows,
     pool: Ints,
-    live_tiles: Ints,
-    momentum: float,
+    schedule: Schedule,
+    since_halt: int,
+    random: NDArray[np.uint64],
     weights: Floats,
-    earlier_weights: Floats,
-    coasted: Floats,
-    dose: Singles,
-    earlier_dose: Singles,
-) -> None:
+    earlier: Earlier,
+) -> tuple[int, int]:
+    """Sweep and coast in turn. Gives the sweeps since coasting last overshot, and the number of blocks visited."""
+    visits = 0
+    for number, hardness in enumerate(schedule.ramp):
+        carried = min(schedule.momentum, since_halt / (since_halt + 3))  # Nesterov's sequence
+        _coast(pool, rows, carried, weights, earlier)
+        awake = pool[: _used_first(pool, weights)] if number % schedule.sweeps_per_offer else pool[:]
+        noise = schedule.noise * np.sqrt(hardness) * (1 - hardness)
+        sweep(columns, bounds, rows, awake, hardness, noise, random, weights)
+        since_halt = 0 if _has_overshot(awake, columns.curvature, weights, earlier) else since_halt + 1
+        for spot in awake:
+            visits += columns.ends[spot] - columns.starts[spot]
+    return since_halt, visits
+
+
+@inlined
+def _used_first(pool: Ints, weights: Floats) -> int:
+    count = 0
+    for position in range(pool.size):
+        pool[position], pool[count] = pool[count], pool[position]
+        count += weights[pool[count]] != 0
+    return count
+
+
+@inlined
+def _coast(pool: Ints, rows: Rows, momentum: float, weights: Floats, earlier: Earlier) -> None:
     """Carry weights and dose on by `momentum` times their last change. The next sweep restores the bounds."""
     for spot in pool:
         now = weights[spot]
-        weights[spot] = coasted[spot] = now + momentum * (now - earlier_weights[spot])
-        earlier_weights[spot] = now
+        weights[spot] = earlier.coasted[spot] = now + momentum * (now - earlier.weights[spot])
+        earlier.weights[spot] = now
     factor = spread(momentum)
-    for tile in live_tiles:
-        current = load(dose, tile)
-        store(dose, tile, current + factor * (current - load(earlier_dose, tile)))
-        store(earlier_dose, tile, current)
+    for tile in rows.live_tiles:
+        current = load(rows.dose, tile)
+        store(rows.dose, tile, current + factor * (current - load(earlier.dose, tile)))
+        store(earlier.dose, tile, current)
 
 
-@kernel
-def overshot(pool: Ints, curvature: Floats, weights: Floats, earlier_weights: Floats, coasted: Floats) -> bool:
+@inlined
+def _has_overshot(pool: Ints, curvature: Floats, weights: Floats, earlier: Earlier) -> bool:
     """Whether the last sweep pushed against the direction of travel."""
     agreement = 0.0
     for spot in pool:
-        agreement += curvature[spot] * (weights[spot] - coasted[spot]) * (weights[spot] - earlier_weights[spot])
+        now = weights[spot]
+        agreement += curvature[spot] * (now - earlier.coasted[spot]) * (now - earlier.weights[spot])
     return agreement < 0
-
-
-@kernel
-def survey(
-    columns: Columns,
-    fixed_blocks: int,
-    spots: Ints,
-    is_live: Bools,
-    gradient: Singles,
-    row_curvature: Singles,
-    negligible_share: float,
-    usual_curvature: float,
-    shares: Singles,
-) -> None:
-    """Find each spot's curvature, and move its blocks that hold a negligible share of it to the column's tail.
-
-    The share is of the curvature with no row stiffer than usual, so that a stiff organ cannot crowd out the target.
-    """
-    starts, tiles, counts, unit_gy, ends, tail_gradient, curvature = columns
-    for spot in spots:
-        first, last = starts[spot], starts[spot + 1]
-        whole, usual = 0.0, spread(0.0)
-        for block in range(first, last):
-            tile, share = tiles[np.uint64(block)], np.float32(0)
-            if is_live[np.uint32(tile)]:
-                squares, stiff = load(counts, block) * load(counts, block), load(row_curvature, tile)
-                share = total(squares * stiff)
-                usual = usual + squares * lesser(stiff, spread(usual_curvature))
-            shares[np.uint64(block - first)] = share
-            whole += float(share)
-        least = negligible_share * total(usual)
-        head, tail = first + fixed_blocks, last - 1
-        while head <= tail:
-            if shares[np.uint64(head - first)] > least:
-                head += 1
-            elif shares[np.uint64(tail - first)] <= least:
-                tail -= 1
-            else:
-                tiles[head], tiles[tail] = tiles[tail], tiles[head]
-                for lane in range(counts.shape[1]):
-                    counts[head, lane], counts[tail, lane] = counts[tail, lane], counts[head, lane]
-                head, tail = head + 1, tail - 1
-        sums = spread(0.0)
-        for block in range(head, last):
-            if is_live[np.uint32(tiles[np.uint64(block)])]:
-                sums = sums + load(counts, block) * load(gradient, tiles[np.uint64(block)])
-        ends[spot] = head
-        tail_gradient[spot] = total(sums) * unit_gy[spot]
-        curvature[spot] = whole * unit_gy[spot] ** 2

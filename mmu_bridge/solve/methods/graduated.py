@@ -13,21 +13,23 @@ from mmu_bridge.solve.tuning import EFFORTS, REHEAT, RETRIES, SEARCH, SLOW
 
 
 def solve(workspace: Workspace, start: Iterate, options: SolverOptions) -> Iterate:
-    """A large problem is annealed again, slowly, if the minimum has cost it much."""
+    """Once no work is left for retries, a plan that the minimum has cost much is annealed again, slowly."""
     problem, (best, least_cost) = workspace.problem, search(workspace, start, options.effort)
-    is_large = options.effort is not Effort.FAST and workspace.block_visits > EFFORTS[Effort.NORMAL].spare_visits
+    is_spent = options.effort is not Effort.FAST and workspace.block_visits > EFFORTS[Effort.NORMAL].spare_visits
     # What limits cost cannot be told from the minimum's cost; and where nothing else costs, any minimum seems costly.
     is_costly = best.merit.cost / SEARCH.costly > least_cost > SEARCH.exact_fit * problem.scale.empty_objective
-    if is_large and is_costly and not problem.is_constrained:
-        return better(best, harden(workspace, best, SLOW)[0])
+    if is_spent and is_costly and not problem.is_constrained:
+        roughness = min(best.merit.cost / least_cost, SEARCH.roughest) ** SEARCH.noise_power
+        return better(best, harden(workspace, best, replace(SLOW, noise=SLOW.noise * roughness))[0])
     return best
 
 
 def search(workspace: Workspace, start: Iterate, effort: Effort) -> tuple[Iterate, float]:
     """The best iterate of one anneal and its retries, and the least cost on the way."""
     problem, budget, ordering = workspace.problem, EFFORTS[effort], Ordering(workspace)
-    last_visit = workspace.block_visits + budget.spare_visits
-    best, least_cost = harden(workspace, ordering.choose(open_up(workspace, start)), budget.anneal, is_first=True)
+    last_visit, opened = workspace.block_visits + budget.spare_visits, open_up(workspace, start)
+    first_anneal = budget.brief if budget.brief and workspace.is_large and not problem.is_flat else budget.anneal
+    best, least_cost = harden(workspace, ordering.choose(opened), first_anneal, is_first=True)
     hopeless = (SEARCH.worth_a_rescue * problem.scale.dose_gy) ** 2
     for _ in range(SEARCH.rescues):
         if 0 < best.merit.violation < hopeless:

@@ -24,7 +24,7 @@ def solve(workspace: Workspace, start: Iterate, options: SolverOptions) -> Itera
     steps, momentum = int(settings["steps"]), float(settings["momentum"])
     for _ in range(int(settings["rounds"])):
         fix_active_voxels(descent)
-        descent.sweep(descent.all_spots, [(1.0, 0.0)])
+        descent.sweep(descent.all_spots, np.ones(1))
         in_use = np.flatnonzero(descent.weights)
         if steps and (largest := _largest_curvature(descent, in_use)) > 0:
             _projected_gradient(descent, in_use, 1 / largest, momentum, steps)
@@ -69,7 +69,7 @@ def _projected_gradient(descent: Descent, spots: Ints, step_size: float, momentu
 
     is_large = (columns.ends[spots] - columns.starts[spots]).sum() > _BLOCKS_WORTH_THREADS
     for _ in range(steps):
-        _gather(rows, descent.live_tiles, changes, gradient)
+        _gather(rows, changes, gradient)
         if is_large:
             in_parallel(step, shares)
         else:
@@ -78,9 +78,9 @@ def _projected_gradient(descent: Descent, spots: Ints, step_size: float, momentu
 
 
 @kernel
-def _gather(rows: Rows, live_tiles: Ints, changes: Singles, gradient: Singles) -> None:
+def _gather(rows: Rows, changes: Singles, gradient: Singles) -> None:
     """Move the parts' changes into the dose, and find its gradient."""
-    table, entries, dose = rows
+    table, entries, dose, live_tiles = rows
     for tile in live_tiles:
         now = load(dose, tile)
         for part in range(changes.shape[0]):

@@ -14,7 +14,9 @@ from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.views import View
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.runtime.lanes import WIDTH
-from mmu_bridge.solve.kernels.tiles import Source, Tiles, count_blocks
+from mmu_bridge.solve.kernels.hilbert import hilbert_order
+from mmu_bridge.solve.kernels.tiles import Tiles
+from mmu_bridge.solve.kernels.tiling import Source, count_blocks, stored_rows
 from mmu_bridge.solve.rows.points import PointRows
 from mmu_bridge.solve.rows.remainder import Remainder
 from mmu_bridge.solve.rows.values import Block, CurvedRows, LinearRows
@@ -73,14 +75,14 @@ class Layout:
         formula, is_main = replace(formula, gain=formula.gain * key.gain), key.quantity is main and key.gain == 1
         is_taken = self._is_usable & (np.isin(layout.beam, key.beams) if layout and key.beams else True)
         scenarios = range(1, len(phase.scenarios)) if key.is_error else range(1)
-        held = [[own[s].rows(voxels) for own in formula.sources] for s in scenarios]
+        held = [[stored_rows(own[s], voxels) for own in formula.sources] for s in scenarios]
         counted = [[(m, *count_blocks(m, positions, is_taken, tile_count)) for m in own] for own in held]
         is_kept = np.any([np.zeros(tile_count), *(found[3] for own in counted for found in own)], axis=0)
         is_exact = all(own[s].is_exact for own in formula.sources for s in scenarios)
         if not is_exact:
             is_kept[positions[voxels] // WIDTH] = True
-        first_rows = (np.cumsum(is_kept) - 1)[:, None] * WIDTH
-        rows = np.append(np.where(is_kept[:, None], first_rows + np.arange(WIDTH), -1), -1).astype(np.int32)[positions]
+        first_rows, rows = (np.cumsum(is_kept) - 1)[:, None] * WIDTH, positions  # in place, as a grid can be large
+        rows[voxels] = np.where(is_kept[:, None], first_rows + np.arange(WIDTH), -1).ravel()[positions[voxels]]
         sources = [
             [Source(m, rows, is_taken, n, peaks, formula.gain, is_main) for m, n, peaks, _ in own] for own in counted
         ]
@@ -139,16 +141,14 @@ class Layout:
 
 
 def _positions(grid: Grid, groups: list[Ints]) -> tuple[Tiles, int]:
-    """Number the voxels by their first group, then along a Z-order curve, so that a tile is a compact clump.
+    """Number the voxels by their first group, then along a Hilbert curve, so that a tile is a compact clump.
 
     Voxels in no group get -1. Each group starts a new tile.
     """
     position_of_voxel = np.full(grid.size, -1, np.int32)
-    spaced = sum(((np.arange(max(grid.shape)) >> bit) & 1) << 3 * bit for bit in range(17))
     free = 0
     for voxels in groups:
         voxels = voxels[position_of_voxel[voxels] < 0]
-        x, y, z = (np.asarray(spaced)[index] for index in grid.indices(voxels))
-        position_of_voxel[voxels[np.argsort(y | x << 1 | z << 2)]] = free + np.arange(voxels.size)
+        position_of_voxel[voxels[hilbert_order(*grid.indices(voxels))]] = free + np.arange(voxels.size)
         free += -(-voxels.size // WIDTH) * WIDTH
     return position_of_voxel, free

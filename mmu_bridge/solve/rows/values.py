@@ -10,7 +10,8 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.biology.quantities import Formula, LinearQuadratic
 from mmu_bridge.runtime.lanes import WIDTH, aligned_zeros
 from mmu_bridge.solve.kernels.blend import blank_blend, blend
-from mmu_bridge.solve.kernels.tiles import Singles, Source, TileMatrix, build_tile_matrix
+from mmu_bridge.solve.kernels.tiles import Singles
+from mmu_bridge.solve.kernels.tiling import Source, build_tile_matrix
 from mmu_bridge.solve.tuning import SWEEPS
 
 
@@ -32,19 +33,11 @@ class Values(NamedTuple):
     slopes: Singles | None = None
 
 
-def _stacked(sources: Sequence[Source], spans: Sequence[slice], figure_tiles: int) -> TileMatrix:
-    placed = [
-        source._replace(row_of_voxel=source.row_of_voxel + np.int32(span.start) * (source.row_of_voxel >= 0))
-        for source, span in zip(sources, spans, strict=True)
-    ]
-    return build_tile_matrix(placed, spans[-1].stop // WIDTH, figure_tiles)
-
-
 class LinearRows:
     """Rows whose values are their products with the weights."""
 
     def __init__(self, blocks: Sequence[Block], figure_tiles: int) -> None:
-        self.matrix = _stacked([b.sources[0] for b in blocks], [b.rows for b in blocks], figure_tiles)
+        self.matrix = build_tile_matrix([b.sources[0] for b in blocks], [b.rows for b in blocks], figure_tiles)
 
     def values(self, weights: Floats) -> Values:
         return Values(self.matrix.dose(weights))
@@ -65,7 +58,7 @@ class CurvedRows(LinearRows):
             if isinstance(block.formula, LinearQuadratic):
                 tissue[:, rows[voxels]] = block.formula.tissue_of(voxels)
             self._parts.append((block.formula, block.rows, slice(own[0].start, end), (tissue[0], tissue[1])))
-        self._source = _stacked([source for block in blocks for source in block.sources], spans, 0)
+        self._source = build_tile_matrix([source for block in blocks for source in block.sources], spans, 0)
         tiles = [np.arange(b.rows.start, b.rows.stop, WIDTH) // WIDTH for b in blocks for _ in b.sources]
         self._tile_of_source = np.concatenate(tiles).astype(np.int32)
         self.matrix = blank_blend(self._source, self._tile_of_source, blocks[-1].rows.stop // WIDTH, figure_tiles)

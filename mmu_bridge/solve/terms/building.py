@@ -20,7 +20,7 @@ from mmu_bridge.model.goals.objective import Objective, ObjectiveKind, Robustnes
 from mmu_bridge.model.goals.parts import Part
 from mmu_bridge.model.goals.protocol import PlacedGoal
 from mmu_bridge.model.goals.views import View
-from mmu_bridge.solve.kernels.tiles import dosed_voxels
+from mmu_bridge.solve.kernels.tiling import dosed_voxels
 from mmu_bridge.solve.rows.layout import Layout
 from mmu_bridge.solve.rows.points import PointRows
 from mmu_bridge.solve.rows.views import VoxelRows
@@ -101,9 +101,8 @@ class Terms:
             return [
                 self._limit([ObjectiveGauge(bounded)], 1, math.sqrt(constraint.upper), CONSTRAINT, self._scale.penalty)
             ]
-        sides = [(-1, constraint.lower, 0)] * (constraint.lower > 0) + [(1, constraint.upper, 0)] * (
-            constraint.upper < math.inf
-        )
+        sides = [(-1, constraint.lower, 0)] * (constraint.lower > 0)
+        sides += [(1, constraint.upper, 0)] * (constraint.upper < math.inf)
         if constraint.kind is ConstraintKind.DVH:
             below, above = (round(min(bound, 100) * count / 100, 9) for bound in (constraint.lower, constraint.upper))
             sides = [(-1, constraint.dose_gy, count - math.ceil(below)), (1, constraint.dose_gy, math.floor(above))]

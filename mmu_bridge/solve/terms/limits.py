@@ -27,9 +27,8 @@ class Limit:
         """`weight` is the penalty that the settings of its kind are multiples of, and `dose_gy` the prescription."""
         self.side, self.rank, self._gauges, self._limit_gy, self._kind = side, rank, gauges, limit_gy, kind
         self._unit_gy, self._weight = max(limit_gy, PENALTIES.least_limit * dose_gy), kind.softest * weight
-        self._held_gradient, self._relaxed_gradient = (
-            2 * weight * dose_gy * s for s in (kind.strongest, PENALTIES.relaxed)
-        )
+        self._held_gradient = 2 * weight * dose_gy * kind.strongest
+        self._relaxed_gradient = 2 * weight * dose_gy * PENALTIES.relaxed
         self._lagrangians = [AugmentedLagrangian(self._weight, kind.growth) for _ in gauges]
         self.scale_gy = max(limit_gy, dose_gy / 2)
         """What a miss is a share of."""
@@ -48,11 +47,8 @@ class Limit:
     def read(self, values: Singles, level: Level) -> Reading:
         if level.status is Status.IGNORED:
             return Reading(lambda *_: None)
-        side, is_held, relaxed_gradient = (
-            self.side,
-            level.status is Status.HELD,
-            level.strength * self._relaxed_gradient,
-        )
+        side, is_held = self.side, level.status is Status.HELD
+        relaxed_gradient = level.strength * self._relaxed_gradient
         aim_gy, accepted_gy = (
             max(self._limit_gy + side * (level.slack_gy + share * self._unit_gy), 0)
             for share in (self._kind.aim, self._kind.accepted)

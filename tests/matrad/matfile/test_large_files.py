@@ -11,8 +11,8 @@ from scipy.sparse import csc_array, issparse
 import mmu_bridge
 from mmu_bridge.matrad.dose_writer import dij_variable, stf_variable
 from mmu_bridge.matrad.matfile import mat5_writer
-from mmu_bridge.matrad.matfile.mat5_writer import Streamed, Structs, write_matfile
-from mmu_bridge.matrad.matfile.values import Cell, Sparse
+from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
+from mmu_bridge.matrad.matfile.values import Cell, Sparse, Streamed, Structs
 from mmu_bridge.matrad.workspace import read_variables
 from mmu_bridge.model.scenarios import ErrorScenarios
 

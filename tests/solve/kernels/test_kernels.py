@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 from synthetic import VOXELS, line_case, matrices, objective, plain_objective
@@ -7,10 +9,12 @@ from mmu_bridge.model.goals.formulation import formulate
 from mmu_bridge.runtime.compiled import kernel
 from mmu_bridge.runtime.lanes import aligned_zeros
 from mmu_bridge.solve.descent import Descent, Workspace
+from mmu_bridge.solve.kernels.hilbert import hilbert_order
 from mmu_bridge.solve.kernels.surrogate import Surrogate
 from mmu_bridge.solve.kernels.sweep import coordinate_step
 from mmu_bridge.solve.methods.scd import fix_active_voxels
 from mmu_bridge.solve.problem import Problem
+from mmu_bridge.solve.warm_up import warm_up
 
 ORGAN_TERMS = [objective("SquaredOverdosing", 0.5, 40), objective("MaxDVH", 0.2, 60, volume_percent=30)]
 TARGET_TERMS = [objective("SquaredDeviation", 2, 100), objective("MinDVH", 2.05, 80, volume_percent=90)]
@@ -59,7 +63,7 @@ def test_a_sweep_never_raises_the_objective_on_fixed_voxels(seed):
     descent, a, b = descent_on_fixed_voxels(seed, 50)
     values = [np.sum((a @ descent.weights - b) ** 2)]
     for _ in range(6):
-        descent.sweep(descent.all_spots, [(1.0, 0.0)])
+        descent.sweep(descent.all_spots, np.ones(1))
         values.append(np.sum((a @ descent.weights - b) ** 2))
     assert values[1] < values[0]
     assert np.diff(values).max() <= 1e-6 * values[0]
@@ -72,7 +76,7 @@ def test_a_step_in_the_sweep_is_the_best_allowed_weight(seed):
     for spot in range(20):
         others = a @ descent.weights - a[:, spot] * descent.weights[spot] - b
         cost = candidates**2 * (a[:, spot] @ a[:, spot]) + 2 * candidates * (a[:, spot] @ others)
-        descent.sweep(np.array([spot]), [(1.0, 0.0)])
+        descent.sweep(np.array([spot]), np.ones(1))
         assert descent.weights[spot] == pytest.approx(candidates[cost.argmin()], abs=0.03)
 
 
@@ -105,3 +109,34 @@ def test_two_one_sided_terms_on_a_voxel_are_exact_at_any_dose():
 def test_a_kernel_with_nowhere_to_be_cached_still_compiles():
     """As in a read-only install. numba has no place for the cache of a function without a file either."""
     assert kernel(eval("lambda x: 2 * x"))(21) == 42
+
+
+@pytest.mark.parametrize("size", [1, 2, 16])
+def test_the_hilbert_curve_steps_from_each_voxel_to_a_neighbour(size):
+    places = np.random.default_rng(0).permutation(np.indices((size,) * 3).reshape(3, -1), axis=1)
+    steps = np.abs(np.diff(places[:, hilbert_order(*places)])).sum(axis=0)
+    assert steps.tolist() == [1] * (size**3 - 1)
+
+
+def test_a_survey_finds_gradient_and_curvature_as_other_voxels_come_to_count():
+    """It sorts each column anew, which must lose no block."""
+    dense = matrices(0, 20)
+    case = line_case(dense, TARGET_TERMS[:1], ORGAN_TERMS[:1], [objective("SquaredOverdosing", 0.3, 10)])
+    problem = Problem(case, formulate(case))
+    workspace, task = Workspace(problem, 0), problem.task(resolve_limits(case))
+    for scale in (1, 200, 1, 40):
+        weights = scale * np.random.default_rng(scale).random(20)
+        descent = Descent(workspace, problem.evaluate(task, weights))
+        descent.begin_stage()
+        descent.differentiate(0.0)
+        descent.survey(descent.all_spots, np.inf)  # so that all blocks are in the tail
+        a, b = fixed_least_squares(case, dense[0], weights)
+        gradient, curvature = 2 * a.T @ (a @ weights - b), 2 * np.square(a).sum(axis=0)
+        np.testing.assert_allclose(descent.columns.tail_gradient, gradient, atol=1e-3 * np.abs(gradient).max())
+        np.testing.assert_allclose(descent.columns.curvature, curvature, rtol=1e-3)
+
+
+def test_warming_up_is_silent(caplog):
+    with caplog.at_level(logging.INFO, "mmu_bridge"):
+        warm_up()
+    assert not caplog.records
