@@ -34,8 +34,8 @@ from mmu_bridge.model.plan import Plan
 _LIBRARIES = ("numpy", "scipy", "numba", "pydicom", "matplotlib")
 
 
-def write_report_page(plans: Plans, path: Path, sections: Mapping[str, Any] | None = None) -> None:
-    """`sections` has further templates by their names, each with the value that it finds as `sections[section]`."""
+def write_report_page(plans: Plans, path: Path, comparison: Mapping[str, Any] | None = None) -> None:
+    """`comparison` is what comparison.html shows of two plans."""
     first = next(iter(plans.values()))
     case, layout = first.case, first.case.spots.layout
     has_history = any(plan.history for plan in plans.values())
@@ -44,7 +44,7 @@ def write_report_page(plans: Plans, path: Path, sections: Mapping[str, Any] | No
         "report.html",
         path,
         case=case,
-        sections=sections or {},
+        comparison=comparison,
         title=", ".join(PurePath(name).name for name in case.name.split(", ")),
         unit=case.dose_unit,
         colors=colors,

@@ -1,11 +1,13 @@
 """mmu-bridge optimize"""
 
+from functools import partial
+
 from mmu_bridge.cli.flags import CaseFiles, Out
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.status import end_with
 from mmu_bridge.options.planning import ExportOptions, ReadOptions, SolverOptions, SpotLimits
 
-_BUILDING_S = 0.8
+_BUILDING_S = 0.4
 """A solve keeps all cores busy at first."""
 
 
@@ -28,9 +30,10 @@ def optimize(
     with preloading.meanwhile(preloading.load_solver, preloading.load_dicom_export, when=is_large):
         case = case_from(files, reading)
     folder.prepare(case)
+    for_results = (partial(preloading.place_structures, case), preloading.load_report)[: 1 + exporting.report]
     with (
         shown_progress("Optimising") as progress,
-        preloading.meanwhile(preloading.load_report, when=is_large and exporting.report, after_s=_BUILDING_S),
+        preloading.meanwhile(*for_results, when=is_large, after_s=_BUILDING_S),
     ):
         plan = optimized_plan(case, limiting, solving, progress)
     print_written(plan, folder.write(plan))

@@ -43,7 +43,7 @@ class Extras(NamedTuple):
 
     plans: dict[str, Plan]
     """All of the report's, by their labels."""
-    sections: dict[str, Any]
+    comparison: dict[str, Any] | None
     figures: dict[str, Any]
     """Further fields of summary.json."""
 
@@ -79,7 +79,7 @@ class ResultFolder:
         self._dicom, self._is_prepared = dicom, True
 
     def write(self, plan: Plan, extras: Extras | None = None) -> list[Path]:
-        extras = extras or Extras({"Plan": plan}, {}, {})
+        extras = extras or Extras({"Plan": plan}, None, {})
         require_deliverable(plan)
         if not self._is_prepared:
             self.prepare(plan.case, plan.weights > 0)
@@ -90,7 +90,7 @@ class ResultFolder:
             if self._options.report:
                 from mmu_bridge.analysis.report import write_report_page
 
-                write_report_page(extras.plans, scratch / "report.html", extras.sections)
+                write_report_page(extras.plans, scratch / "report.html", extras.comparison)
             if self._dicom is not None:
                 self._dicom.write_study(plan, scratch)
             return [Path(self._path, path.name) for path in sorted(scratch.iterdir())]

@@ -189,9 +189,9 @@ def _extras(original: Plan, plan: Plan, comparisons: list[Comparison], options: 
         "original": {name: before[name] for name in _OF_THE_ORIGINAL},
         "comparisons": [comparison.figures() for comparison in comparisons],
     }
-    labels, sections = ("Original" if options.scale == 1 else f"Original x {options.scale:g}", "Replanned"), {}
+    labels, section = ("Original" if options.scale == 1 else f"Original x {options.scale:g}", "Replanned"), None
     if options.report:
         from mmu_bridge.analysis.comparison_page import comparison_section
 
-        sections["replan.html"] = comparison_section(comparisons, labels, with_dvh=False)
-    return Extras({labels[1]: plan, labels[0]: original}, sections, figures)
+        section = comparison_section(comparisons, labels, with_dvh=False)
+    return Extras({labels[1]: plan, labels[0]: original}, section, figures)

@@ -62,6 +62,8 @@ class ComputedRegion:
     def exported(self, values: Floats) -> tuple[Floats, Grid]:
         """`extended`, on a grid that is padded, so that any program that interpolates them finds our figures."""
         grid = self.grid
+        if not self.padding.any():
+            return self.extended(values), grid
         x, y, z = (
             np.r_[[axis[0] - step] * low, axis, [axis[-1] + step] * high]
             for axis, step, (low, high) in zip(grid.axes_mm, grid.spacing_mm, self.padding.tolist(), strict=True)

@@ -103,10 +103,6 @@ class RankedGoal:
             raise InputError("a goal needs a rank of 1 or more, and the robustness none, VWWC or OWC; correct it")
         require_exponent(self.spelled.exponent)
 
-    @property
-    def wording(self) -> str:
-        return self.scope.worded(self.text)
-
     @cached_property
     def spelled(self) -> Goal:
         return parse_goal(self.text).of_prescription(self.percent_of_gy)
