@@ -31,8 +31,10 @@ KINDS = (tuning.GOAL, tuning.FLOOR, tuning.CONSTRAINT, tuning.CEILING, tuning.HO
 # By group of cases: a name, and the settings that turn that heuristic off.
 ABLATIONS = {
     "plain": {
-        "momentum": [(NORMAL.anneal, "momentum", 0.0)],
-        "noise": [(NORMAL.anneal, "noise", 0.0)],
+        "momentum": [(anneal, "momentum", 0.0) for anneal in (NORMAL.anneal, NORMAL.brief)],
+        "noise": [(anneal, "noise", 0.0) for anneal in (NORMAL.anneal, NORMAL.brief)],
+        "haste in a large problem": [(SWEEPS, "large", np.inf)],
+        "more noise for a costly minimum": [(SEARCH, "noise_power", 0.0)],
         "retries": [(NORMAL, "retries", 0)],
         "slow anneal": [(SEARCH, "costly", np.inf)],
         "knee margin": [(SWEEPS, "knee_margin", 0.0)],

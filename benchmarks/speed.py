@@ -2,8 +2,8 @@
 
 python benchmarks/speed.py CASE_FOLDER [methods] [today] [sizes] [scenarios] [command]
 
-Every measurement is a new process, so ours include loading the cached kernels, and numba too unless the
-file is so large that it is loaded while that is read. Needs Linux.
+Every measurement is a new process, so ours include loading numba and the cached kernels, unless the
+file is so large that they are loaded while it is read. Needs Linux.
 """
 
 import json
@@ -16,13 +16,14 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 from cases import ROOT, case_file, load, present, print_heading, print_row, with_robustness
 
 import mmu_bridge
 
 MINIMUM = 30
 REPEATS = 3
-BYTES_PER_NONZERO = 16
+BYTES_PER_NONZERO = 16  # in MATLAB
 
 
 def memory_mb(field: str) -> float:
@@ -47,12 +48,14 @@ def measure_here(folder: str, name: str, method: str, variant: str) -> dict:
         method, _, effort = method.partition(":")
         weights = mmu_bridge.optimize(case, min_weight=MINIMUM, method=method, effort=effort or "normal").weights
     seconds, solving_peak_mb = time.perf_counter() - started, memory_mb("VmHWM")
+    arrays = [array for matrix in case.scenarios for array in vars(matrix).values() if isinstance(array, np.ndarray)]
     return {
         "seconds": seconds,
         "objective": mmu_bridge.evaluate(case, weights).objective,
         "peak_mb": max(reading_peak_mb, solving_peak_mb),
         "added_mb": solving_peak_mb - held_mb,
-        "matrix_mb": BYTES_PER_NONZERO * sum(matrix.values.size for matrix in case.scenarios) / 1e6,
+        "matrix_mb": BYTES_PER_NONZERO * case.scenarios[0].values.size / 1e6,
+        "held_mb": sum(array.nbytes for array in arrays) / 1e6,
         "spots": case.spots.count,
     }
 
@@ -90,13 +93,13 @@ def sizes(folder: Path) -> None:
 
 
 def scenarios(folder: Path) -> None:
-    print_heading("Nine scenarios", "Objectives", "Seconds", "/ nominal", "Matrix + solve, MB", "/ nominal")
+    print_heading("Nine scenarios", "Objectives", "Seconds", "/ nominal", "Matrices + solve, MB", "/ nominal", "Peak, MB")
     runs = {variant: measure(folder, "head_robust", variant=variant) for variant in ("nominal", "COWC", "OWC", "VWWC")}
-    # We hold 12 bytes a non-zero. The file has all nine scenarios either way, so its peak would flatter the ratio.
-    memory = {variant: run["matrix_mb"] * 12 / BYTES_PER_NONZERO + run["added_mb"] for variant, run in runs.items()}
+    # The file has all nine scenarios either way, so the process's peak would flatter the ratio.
+    memory = {variant: run["held_mb"] + run["added_mb"] for variant, run in runs.items()}
     for variant, run in runs.items():
-        time_ratio = run["seconds"] / runs["nominal"]["seconds"]
-        print_row(variant, run["seconds"], time_ratio, memory[variant], memory[variant] / memory["nominal"])
+        time_ratio, own_mb = run["seconds"] / runs["nominal"]["seconds"], memory[variant]
+        print_row(variant, run["seconds"], time_ratio, own_mb, own_mb / memory["nominal"], run["peak_mb"])
 
 
 def command(folder: Path) -> None:
