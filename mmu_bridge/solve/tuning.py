@@ -67,7 +67,7 @@ class Budget:
     paths: tuple[Path, ...]
     retries: int = 0
     spare_visits: float = 0  # retries stop after this much work, so only small problems get any
-    brief: Anneal | None = None  # for a large problem in place of `anneal`, which would gain it about 0.3 %
+    brief: Anneal | None = None  # for a large problem in place of `anneal`, which would gain it 1 % at most
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,7 @@ EFFORTS = {
 }
 SPARE_PATHS: tuple[Path, ...] = (Path(0.02, 0.3, 0.5), Path(0.02, 0.03, 0.75))
 REHEAT = Anneal(12, 25, 3e-3, 0.95, 0.05)
-SLOW = Anneal(120, 45, 1e-3, 0.985, 0.032, spare_share=0.6)
+SLOW = Anneal(170, 45, 1e-3, 0.985, 0.032, spare_share=0.6)
 # A small problem has few spots to make up for a poor choice, so its best plan gains from being shaken hard.
 RETRIES = (
     Anneal(8, 25, 0.003, 0.95, 0.08),
