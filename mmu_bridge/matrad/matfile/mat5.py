@@ -136,7 +136,7 @@ class _Parser:
     def heading(self, end: int) -> tuple[int, tuple[int, ...], str]:
         """A matrix's flags, shape and name."""
         flags = self._numbers(end)
-        if flags.size == 0:
+        if flags.size == 0 or flags.dtype.kind == "f":
             raise DamagedFile("an array has no class")
         shape = () if int(flags[0]) & 0xFF == _OPAQUE else self._numbers(end, most=256).tolist()
         if not all(isinstance(extent, int) and extent >= 0 for extent in shape):
@@ -195,7 +195,7 @@ class _Parser:
 
     def _structs(self, shape: tuple[int, ...], end: int, depth: int, extra: dict[str, str]) -> Any:
         width, packed = self._numbers(end), self._numbers(end).tobytes()
-        if width.size != 1 or (packed and not width[0] >= 1):
+        if width.size != 1 or width.dtype.kind == "f" or (packed and not width[0] >= 1):
             raise DamagedFile("a struct's field names are unreadable")
         step, count = max(int(width[0]), 1), math.prod(shape)
         self._budget.claim(depth=depth, arrays=max(count, 1) * max(len(packed) // step, 1))

@@ -147,6 +147,8 @@ def text_from_codes(codes: NDArray[Any]) -> str | Cell:
     """A char array's code units, in MATLAB's shape, as one str or a cell of its rows."""
     if codes.size == 0:
         return ""
+    if codes.dtype.kind == "f":
+        raise DamagedFile("a text has numbers in place of characters")
     rows = codes.reshape(codes.shape[0], -1, order="F")
     texts = [_decode_row(row) for row in rows]
     return texts[0] if len(texts) == 1 else Cell((len(texts), 1), [text.rstrip() for text in texts])

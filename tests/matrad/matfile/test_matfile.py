@@ -268,3 +268,32 @@ def test_a_case_with_an_old_octave_object(shared):
 def test_a_logical_sparse_matrix_as_matlab_writes_it():
     path = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data" / "logical_sparse.mat"
     assert_same(read_matfile(path, ["sp_log_5_4"])["sp_log_5_4"], loadmat(path)["sp_log_5_4"])
+
+
+@pytest.mark.parametrize("number", [np.nan, np.inf, 1e300])
+@pytest.mark.parametrize("place", ["class", "text", "width of names"])
+def test_a_double_where_a_whole_number_belongs_is_refused(tmp_path, place, number):
+    double = element(9, struct.pack("<d", number))
+    array = {
+        "class": double + element(5, struct.pack("<ii", 1, 1)) + element(1, b"a") + double,
+        "text": array_head(4, (1, 1), b"a") + double,
+        "width of names": array_head(2, (1, 1), b"a") + double + element(1, b"x\0") + element(14, b""),
+    }[place]
+    (tmp_path / "f.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + element(14, array))
+    with pytest.raises(InputError, match=r"damaged: (an array has no class|a text has numbers|a struct's field names)"):
+        read_matfile(tmp_path / "f.mat", ["a"])
+
+
+def test_small_arrays_that_differ_in_one_byte_stay_apart(tmp_path):
+    """The reader parses each only once."""
+    values = [
+        1.0,
+        np.nextafter(1, 2),
+        np.uint8(1),
+        np.int8(-1),
+        np.uint8(255),
+        np.uint8([[1, 2]]),
+        np.uint8([[1], [2]]),
+    ]
+    path = save(tmp_path / "f.mat", {"a": cell(*values, *values)})
+    assert_same(read_matfile(path, ["a"])["a"], loadmat(path)["a"])
