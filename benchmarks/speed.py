@@ -93,7 +93,9 @@ def sizes(folder: Path) -> None:
 
 
 def scenarios(folder: Path) -> None:
-    print_heading("Nine scenarios", "Objectives", "Seconds", "/ nominal", "Matrices + solve, MB", "/ nominal", "Peak, MB")
+    print_heading(
+        "Nine scenarios", "Objectives", "Seconds", "/ nominal", "Matrices + solve, MB", "/ nominal", "Peak, MB"
+    )
     runs = {variant: measure(folder, "head_robust", variant=variant) for variant in ("nominal", "COWC", "OWC", "VWWC")}
     # The file has all nine scenarios either way, so the process's peak would flatter the ratio.
     memory = {variant: run["held_mb"] + run["added_mb"] for variant, run in runs.items()}
