@@ -105,7 +105,7 @@ def test_a_cold_spot_and_a_constraint_on_the_dose_grid_only_show_in_every_output
 
 
 def test_a_sweep_marks_a_cold_spot_and_does_not_recommend_a_new_one(phantom_file, tmp_path):
-    run = command("sweep", phantom_file, "--min-weight", 400, "--effort", "fast", "--out", tmp_path)
+    run = command("sweep", phantom_file, "--min-weight", 800, "--effort", "fast", "--out", tmp_path)
     (row,) = csv.DictReader((tmp_path / "sweep.csv").open(encoding="utf-8-sig"))
     assert row["cold_spot"] == "true" and float(row["min_gy"]) < 48
     assert "COLD SPOT" in run.stdout and "COLD SPOT" in (tmp_path / "sweep.html").read_text(encoding="utf-8")

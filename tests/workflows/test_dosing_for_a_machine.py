@@ -281,7 +281,7 @@ def test_scenarios_move_the_dose_and_the_spots_cover_them(dose, room):
     spot = np.flatnonzero((layout.x_mm == 0) & (layout.y_mm == 0))[0]
     centres = []
     for matrix in case.scenarios:
-        voxels, values = matrix.column(spot)
+        voxels, values = matrix.columns(np.arange(case.spots.count) == spot).column(spot)
         centres.append(np.average(case.dose_grid.positions_mm(voxels), axis=0, weights=values.astype(float) ** 2))
     moves = np.array(centres[1:]) - centres[0]
     assert moves[:6] == pytest.approx(
