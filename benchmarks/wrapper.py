@@ -51,7 +51,7 @@ if ~isempty(getenv('MATRAD'))
 end
 % The highest dose from Octave's own product shows whether the matrix arrived as it was.
 dose = result.mmu.summary.rbe * pln.numOfFractions * (dij.physicalDose{1} * result.w);
-out.highest = [max(dose), max([result.mmu.summary.structures.max_gy])];
+out.highest = [max(dose), result.mmu.summary.max_dose_gy];
 save('-v6', 'out.mat', 'out');
 """
 RECORD_PEAK = """
