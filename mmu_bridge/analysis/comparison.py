@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmu_bridge.analysis.dvh import ScenarioDvh, dvhs_of, structure_row
 from mmu_bridge.analysis.gamma import LOWEST_SHARE, gamma_index
+from mmu_bridge.analysis.verdict import place_in_words
 from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.spots import Beam
@@ -22,6 +23,22 @@ HIGH_DOSE_SHARE = 0.8
 WHOLE_PERCENT = 99.5
 """So much of a structure or a field counts as all of it."""
 _MOST_NAMED = 6
+_LOCAL_SHARE, _SHIFT_MM = 0.1, 3.0
+"""A difference of this share of the maximum is local if no shift of this size explains it, as at a beam's end."""
+
+
+class PassRule(NamedTuple):
+    """This is the one rule by which a comparison gets its verdict, and its page its colours."""
+
+    criterion: int
+    """An index into CRITERIA."""
+    plan_percent: float
+    beam_percent: float
+    high_dose_share: float | None = None
+
+
+AGREEMENT_RULE = PassRule(1, 95.0, 95.0, 0.03)
+"""By this, a recomputed dose agrees with the planning system's."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +100,53 @@ class Comparison:
         return [gamma_index(grid.to_cube(reference), grid.to_cube(self.dose), grid, *one) for one in CRITERIA]
 
     @cached_property
+    def difference(self) -> Floats:
+        """The dose less the reference, and NaN where that is not known."""
+        difference = self.dose - self.reference
+        return difference if self.covered is None else np.where(self.covered, difference, np.nan)
+
+    @cached_property
+    def _is_compared(self) -> Bools:
+        is_known = np.isfinite(self.difference)
+        is_inside = is_known & self.course.computed_region.is_inside
+        return np.asarray(is_inside if is_inside.any() else is_known)
+
+    def _at(self, voxel: np.intp) -> tuple[float, Floats]:
+        return float(self.difference[voxel]), self.course.dose_grid.positions_mm(np.array([voxel]))[0]
+
+    @cached_property
+    def largest_difference(self) -> tuple[float, Floats]:
+        """The largest difference in the patient, in Gy with its sign, and its place."""
+        return self._at(np.where(self._is_compared, np.abs(self.difference), -1).argmax())
+
+    @cached_property
+    def local_difference(self) -> tuple[float, Floats] | None:
+        """The same of a large difference that no small shift explains, which a gamma's pass rate may well hide."""
+        from scipy.ndimage import maximum_filter, minimum_filter
+
+        grid, least_gy = self.course.dose_grid, _LOCAL_SHARE * self.reference.max()
+        if abs(self.largest_difference[0]) <= least_gy:
+            return None
+        size = [2 * math.ceil(_SHIFT_MM / step) + 1 for step in grid.spacing_mm[::-1]]
+        doses, is_compared = [grid.to_cube(own) for own in (self.dose, self.reference)], grid.to_cube(self._is_compared)
+        is_deep, unexplained = minimum_filter(is_compared, size), np.zeros(grid.shape)
+        for own, other in (doses, doses[::-1]):  # at the skin and at the edge of a box, zeros are no hole
+            over, under = own - maximum_filter(other, size), minimum_filter(other, size) - own
+            unexplained = np.maximum.reduce([unexplained, over * is_compared, under * is_deep])
+        flat = grid.to_flat(unexplained)
+        return self._at(flat.argmax()) if flat.max() > least_gy else None
+
+    def in_words(self, found: tuple[float, Floats]) -> str:
+        return f"{found[0]:+z.1f} {self.course.dose_unit} at {place_in_words(found[1])}"
+
+    @property
+    def local_caution(self) -> str:
+        """The sentence on its `local_difference`; empty if it has none."""
+        if (local := self.local_difference) is None:
+            return ""
+        return f"LOCAL DIFFERENCE: {self.in_words(local)}, which no shift of {_SHIFT_MM:g} mm explains."
+
+    @cached_property
     def high_voxels(self) -> Ints:
         reference = self._in_patient(self.reference)
         return np.flatnonzero(reference >= HIGH_DOSE_SHARE * reference.max())
@@ -116,6 +180,8 @@ class Comparison:
             ],
             "high_dose_ratio": float(self.dose[self.high_voxels].mean() / self.reference[self.high_voxels].mean()),
             "covered_percent": self.covered_percent,
+            "largest_difference_gy": self.largest_difference[0],
+            "largest_difference_mm": self.largest_difference[1].tolist(),
             "reference_structures": self._where_covered(self.reference, of_reference),
             "covered_structures": self._where_covered(self.dose, structures),
             "structures": structures,

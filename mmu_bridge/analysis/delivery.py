@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.analysis.dose_rate import dose_rate_figures
-from mmu_bridge.analysis.setup import beam_setup
+from mmu_bridge.analysis.setup import angle_figures, beam_setup, machine_angles
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.arc import Arc
 from mmu_bridge.model.delivery.delivery_time import Timeline
@@ -28,7 +28,7 @@ def delivery_figures(plan: Plan) -> dict[str, Any]:
         else None,
         "timing_is_example": timing.is_example if timing else None,
         "delivery_limits": limits | {"met": not schedule.misses} if asked.is_limited else None,
-        "arc": _arc(schedule.arc) if schedule.arc else None,
+        "arc": _arc(plan, schedule.arc) if schedule.arc else None,
         "dose_rate": dose_rate_figures(plan),
         "beams": [_beam(plan, *own, seconds) for own, seconds in zip(numbered, times, strict=True)],
     }
@@ -39,16 +39,12 @@ def beam_choice_figures(plan: Plan) -> dict[str, Any] | None:
     choice, layout = plan.beam_choice, plan.case.spots.layout
     if choice is None or layout is None:
         return None
-    angles = choice.machine_angles_deg or [(beam.gantry_deg, beam.couch_deg) for beam in layout.beams]
     return {
         "sets_tried": choice.sets_tried,
         "candidates": [
             {
                 "number": index + 1,
-                "gantry_deg": beam.gantry_deg,
-                "couch_deg": beam.couch_deg,
-                "machine_gantry_deg": angles[index][0],
-                "machine_couch_deg": angles[index][1],
+                **angle_figures(plan.case, beam),
                 "chosen": index in choice.chosen,
                 "relative_cost": cost,
             }
@@ -75,12 +71,18 @@ def _delivery_time(timeline: Timeline, timing: Timing, *, is_arc: bool) -> dict[
     return {"total_s": timeline.total_s} | {name: float(part.sum()) for name, part in parts.items()}
 
 
-def _arc(arc: Arc) -> dict[str, Any]:
+def _arc(plan: Plan, arc: Arc) -> dict[str, Any]:
     return {
         "direction": arc.direction,
         "up_switches": arc.up_switches,
         "passes": [
-            {"start_deg": own[0].start_deg % 360, "end_deg": own[-1].end_deg % 360, "layers": len(own)}
+            {
+                "start_deg": own[0].start_deg % 360,
+                "end_deg": own[-1].end_deg % 360,
+                "machine_start_deg": machine_angles(plan.case, own[0].start_deg)[0],
+                "machine_end_deg": machine_angles(plan.case, own[-1].end_deg)[0],
+                "layers": len(own),
+            }
             for own in arc.passes
         ],
     }
@@ -91,8 +93,7 @@ def _beam(plan: Plan, number: int, field: Field, seconds: float | None) -> dict[
     return {
         "number": number,
         "name": field.name,
-        "gantry_deg": field.beam.gantry_deg,
-        "couch_deg": field.beam.couch_deg,
+        **angle_figures(plan.case, field.beam),
         "range_shifter_mm": field.shifter.water_thickness_mm if field.shifter else None,
         **beam_setup(plan.case, plan.case.machine, field.beam, field.shifter),
         "energy_range_mev": value_range(np.array([layer.energy_mev for layer in field.layers])),

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mmu_bridge.analysis.comparison import Comparison
+from mmu_bridge.analysis.comparison import Comparison, PassRule
 from mmu_bridge.analysis.dvh import structure_figures
 from mmu_bridge.analysis.gamma import LOWEST_SHARE
+from mmu_bridge.analysis.tables import floored
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.plan import Plan
 
-_PLAN_GAMMA_PERCENT, _BEAM_GAMMA_PERCENT = 97.0, 95.0
+DRIFT_RULE = PassRule(0, 97.0, 95.0)
 _TARGET_SHARE, _OTHER_SHARE = 0.015, 0.03
 """Of the original's high dose. A figure's own size is no measure where a structure gets next to nothing."""
 _MOST_NAMED = 5
@@ -22,11 +23,11 @@ def describe_drift(original: Plan, plan: Plan, comparisons: Sequence[Comparison]
     whole, found = comparisons[0], []
     high_gy, unit = float(whole.reference[whole.high_voxels].mean()), plan.case.dose_unit
     for one in comparisons:
-        gamma = one.figures()["gamma"][0]
-        if gamma["passed_percent"] < (_PLAN_GAMMA_PERCENT if one is whole else _BEAM_GAMMA_PERCENT):
+        gamma = one.figures()["gamma"][DRIFT_RULE.criterion]
+        if gamma["passed_percent"] < (needed := DRIFT_RULE.plan_percent if one is whole else DRIFT_RULE.beam_percent):
             found.append(
-                f"{gamma['passed_percent']:.1f} % of {'the plan' if one is whole else one.name.lower()} pass gamma "
-                f"{gamma['percent']:g} % / {gamma['mm']:g} mm"
+                f"{floored(gamma['passed_percent'])} % of {'the plan' if one is whole else one.name.lower()} pass "
+                f"gamma {gamma['percent']:g} % / {gamma['mm']:g} mm, where {needed:g} % are needed"
             )
     changes = [("the maximum", whole.reference.max(), whole.dose.max(), 1, _OTHER_SHARE)]
     if (is_spared := whole.reference < LOWEST_SHARE * whole.reference.max()).any():  # where gamma does not look

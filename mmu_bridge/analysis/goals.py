@@ -86,7 +86,7 @@ def term_line(plan: JudgedDose, term: TermResult) -> Line:
     name, kept_gy, whole_gy = term_figures(plan, term)
     if (goal := _spelled(objective)) and (goal.volume_is_cc or goal.is_cold):
         name = f"{'DC' if goal.is_cold else 'D'}{goal.volume:g}{'cc' if goal.volume_is_cc else '%'}"
-    off_by = f"{(kept_gy - objective.dose_gy) * case.fractions:+.2f}"
+    off_by = f"{(kept_gy - objective.dose_gy) * case.fractions:+z.2f}"
     return Line(
         case.structures[term.structure].name,
         kept,

@@ -12,6 +12,8 @@ from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.solution import Explanation, TradeOff
 
 _AT_LIMIT = 0.015
+_NEAR_TIME = 0.8
+"""Time is saved by whole layers, so a plan that is held to a time can end this far under it."""
 _NOTICEABLE_SHARE = 0.005
 _LEAST_GAIN = 0.05
 """Of what was given. Less is within the noise of a trial."""
@@ -20,8 +22,11 @@ _IN_BEAM_SHARE = 0.1
 
 
 def obstacle(plan: JudgedDose, result: GoalResult) -> str:
-    """Say what is known to stand in the way of a missed goal."""
+    """Say what is known to stand in the way of a missed goal. Of another program's plan, that may be nothing."""
     case, goal = plan.case, result.goal
+    if isinstance(plan, Plan) and plan.original:
+        return _lost_in_fitting(plan, plan.original, result)
+    is_foreign = not isinstance(plan, Plan) or bool((layout := plan.case.spots.layout) and layout.stated)
     if isinstance(goal, IndexGoal):
         return _index_obstacle(plan, goal)
     if goal.lacks_volume:
@@ -50,7 +55,7 @@ def obstacle(plan: JudgedDose, result: GoalResult) -> str:
         reasons.append(f"{'it' if own.name == goal.name else own.name} lies {', '.join(overlaps)}")
     if isinstance(goal, NtcpGoal) and (least := goal.total.percent([0.0] * len(goal.organs))) >= result.limit:
         return f"the model gives {least:.3g} % with no dose at all"
-    if goal.side < 0:
+    if goal.side < 0 and not is_foreign:
         reach = case.points(goal.structure).sample(plan.reach)
         if (share := np.mean(reach <= 0.02 * np.median(reach))) >= _NOTICEABLE_SHARE:
             reasons.append(f"the spots hardly reach {whole_percent(share)} of it")
@@ -59,6 +64,8 @@ def obstacle(plan: JudgedDose, result: GoalResult) -> str:
         before, equivalent = goal.judged([case.earlier.gy]), goal.spelled.equivalent
         kind = f" {equivalent.kind}" if equivalent and goal.spelled.names_dose else ""
         reasons += [f"the earlier dose alone gives {before.achieved:.4g} {before.unit}{kind}"] * (not before.met)
+    if is_foreign:  # nobody knows what its goals were weighed against
+        return "; ".join(reasons)
     tight = [
         o.goal for o in rivals if not o.met or o.goal.ranked.is_open or abs(o.achieved - o.limit) <= _AT_LIMIT * o.limit
     ]
@@ -66,9 +73,35 @@ def obstacle(plan: JudgedDose, result: GoalResult) -> str:
     at_limits = f"at or past their limits are {named}" if tight else ""
     if explanation := _explanation(plan, result):
         reasons += _trials_in_words(plan, result, explanation, at_limits)
-    elif at_limits:
-        reasons.append(at_limits)
+    else:
+        reasons += filter(None, [_at_delivery_limit(plan), at_limits])
     return "; ".join(reasons) or "no goal that opposes it is at its limit"
+
+
+def _lost_in_fitting(plan: Plan, original: Plan, result: GoalResult) -> str:
+    """Say why a plan that only reproduces another's dose misses a goal."""
+    before = next(own for own in original.evaluation.goals if own.goal.key == result.goal.key)
+    figure = f"{before.achieved:.4g} {before.unit}".strip()
+    if not before.met:
+        return f"the original misses it too, with {figure}, and its dose is kept"
+    causes = [
+        _at_delivery_limit(plan),
+        "its spots have to keep the minimum MU" * bool(plan.limits.violations(original.weights).size),
+    ]
+    return f"the original meets it with {figure}, but {', and '.join(filter(None, causes)) or 'its MU are rounded'}"
+
+
+def _at_delivery_limit(plan: JudgedDose) -> str:
+    """Name the limits on delivery that a plan has reached."""
+    if not isinstance(plan, Plan):
+        return ""
+    asked, timeline, layers = plan.limits.delivery, plan.schedule.timeline, sum(len(own.layers) for own in plan.fields)
+    limits = []
+    if asked.max_time_s and timeline and timeline.total_s >= _NEAR_TIME * asked.max_time_s:
+        limits.append(f"{asked.max_time_s:g} s")
+    if asked.max_layers and layers >= asked.max_layers:
+        limits.append(f"{asked.max_layers} layers")
+    return f"the delivery is held to {' and '.join(limits)}" if limits else ""
 
 
 def _index_obstacle(plan: JudgedDose, goal: IndexGoal) -> str:
@@ -129,6 +162,8 @@ def _trials_in_words(plan: JudgedDose, result: GoalResult, explanation: Explanat
     ):
         limits = "minimum MU and the limits on delivery cost" if plan.limits.delivery.is_limited else "minimum MU costs"
         words.append(f"the {limits} at least {explanation.gained_without_minimum:.1f} Gy {place}")
+    elif held := _at_delivery_limit(plan):
+        words.append(held)
     missed = (own.goal for own in plan.evaluation.goals if not own.met and own.goal is not goal)
     if rivals := [f"{own.name} {describe_goal(own.ranked)}" for own in missed if own.rank == goal.rank]:
         words.append(f"its rank also misses {', '.join(rivals)}")

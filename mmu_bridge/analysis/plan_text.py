@@ -75,9 +75,10 @@ def plan_lines(plan: Plan, *, with_scorecard: bool = True) -> Iterator[str]:
         whose = ", by an example's timing and not a real machine's" if summary["timing_is_example"] else ""
         rows.append(("Delivery", f"about {seconds:,.{0 if seconds >= 100 else 1 if seconds >= 1 else 3}f} s{whose}"))
     if arc := summary["arc"]:
-        spans = ", then ".join(f"{own['start_deg']:.1f} to {own['end_deg']:.1f}" for own in arc["passes"])
-        lying = "" if case.study.patient_position == "HFS" else " as for head-first supine"
-        rows.append(("Arc", f"{spans} degrees{lying}, with {arc['up_switches']} switches up"))
+        spans = ", then ".join(
+            f"{own['machine_start_deg']:.1f} to {own['machine_end_deg']:.1f}" for own in arc["passes"]
+        )
+        rows.append(("Arc", f"{spans} degrees, with {arc['up_switches']} switches up"))
     if plan.solve_seconds is not None:
         rows.append(("Solved in", f"{plan.solve_seconds:.1f} s"))
     yield from table_lines(rows)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mmu_bridge.analysis.beam_doses import MOST_KEPT, BeamDose, beam_dose, main_target
-from mmu_bridge.analysis.comparison import WHOLE_PERCENT, Comparison
+from mmu_bridge.analysis.comparison import AGREEMENT_RULE, WHOLE_PERCENT, Comparison
 from mmu_bridge.analysis.comparison_page import comparison_section
-from mmu_bridge.analysis.dvh import ScenarioDvh, scenario_dvhs
+from mmu_bridge.analysis.dvh import ScenarioDvh
 from mmu_bridge.analysis.page import image_source, write_page
 from mmu_bridge.analysis.plots.beam_maps import plot_beam_maps
 from mmu_bridge.analysis.plots.comparison import plot_dvhs, plot_maps
@@ -20,16 +20,37 @@ from mmu_bridge.analysis.report import goal_sections
 from mmu_bridge.analysis.rescan import OnPlanningCt
 from mmu_bridge.analysis.review import REFERENCE_MARK, ReferenceDose
 from mmu_bridge.analysis.scorecard import reference_cells
-from mmu_bridge.analysis.setup import curve_rows
-from mmu_bridge.analysis.viewer.content import Dvhs, viewer_content
-from mmu_bridge.analysis.viewer.layers import beam_layers, difference_layer, dose_layer, worst_case_layers
-from mmu_bridge.analysis.viewer.places import Place, goal_place, hot_and_cold_places, places_of
+from mmu_bridge.analysis.setup import curve_rows, machine_angles
+from mmu_bridge.analysis.viewer.content import viewer_content
+from mmu_bridge.analysis.viewer.layers import (
+    Look,
+    ViewerLayer,
+    beam_layers,
+    compared_layers,
+    difference_layer,
+    dose_layer,
+    further_layers,
+    goal_marks,
+    in_series,
+    judged_layer,
+    layer_name,
+)
+from mmu_bridge.analysis.viewer.places import (
+    Place,
+    difference_places,
+    goal_place,
+    hot_and_cold_places,
+    labelled,
+    places_of,
+)
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.depth_change import DepthChange
 from mmu_bridge.model.delivery.spots import Beam
+from mmu_bridge.model.geometry.distribution import Distribution
 from mmu_bridge.model.judged_dose import JudgedDose
 
-_OURS, _THEIRS, _BEFORE = "Recomputed", "Planning system", "As planned"
+_OURS, _THEIRS, _BEFORE, _PENCIL_BEAM = "Recomputed", "Planning system", "As planned", "Pencil beam"
 _LEAST_SCALE_MM = 5.0
 
 
@@ -54,7 +75,7 @@ class Recomputed:
         return self.comparisons[0] if self.comparisons and self.comparisons[0].dose is self.dose else None
 
 
-def write_recompute_page(summary: dict[str, Any], found: Recomputed, path: Path) -> None:
+def write_recompute_page(summary: dict[str, Any], found: Recomputed, title: str, path: Path) -> None:
     plan, comparisons = found.judged, found.comparisons
     case, card, target = plan.case, summary["scorecard"], main_target(plan.case)
     is_kept = 1 < len(found.beam_doses) <= MOST_KEPT
@@ -66,6 +87,7 @@ def write_recompute_page(summary: dict[str, Any], found: Recomputed, path: Path)
     write_page(
         "recompute.html",
         path,
+        title=title,
         summary=summary,
         plans=[section],
         case=case,
@@ -76,17 +98,18 @@ def write_recompute_page(summary: dict[str, Any], found: Recomputed, path: Path)
         curve=curve_rows(case),
         target=None if target is None else case.structures[target].name,
         in_target={beam.number: beam.in_target for beam in beams},
-        comparison=comparison_section(comparisons, (_THEIRS, _OURS)) if comparisons else None,
+        comparison=comparison_section(comparisons, (_THEIRS, _OURS), AGREEMENT_RULE) if comparisons else None,
         pencil_beam=found.with_pencil_beam
-        and comparison_section(found.with_pencil_beam, ("Pencil beam", "Monte Carlo")),
+        and comparison_section(found.with_pencil_beam, (_PENCIL_BEAM, "Monte Carlo"), None),
         maps=None if found.whole else image_source(plot_maps(case, found.dose), "jpeg"),
         dvh=None if found.whole else image_source(plot_dvhs(case, curves | {_OURS: found.dvhs})),
-        depth_maps=_depth_maps(found.before.depth_changes if found.before else ()),
+        depth_maps=_depth_maps(case, found.before.depth_changes if found.before else ()),
     )
 
 
-def _depth_maps(changes: Sequence[DepthChange]) -> str | None:
-    maps = [(f"Beam {own.beam}, gantry {own.gantry_deg:g}\u00b0", own.x_mm, own.y_mm, own.change_mm) for own in changes]
+def _depth_maps(case: Course, changes: Sequence[DepthChange]) -> str | None:
+    titles = (f"Beam {own.beam}, gantry {machine_angles(case, own.gantry_deg)[0]:g}\u00b0" for own in changes)
+    maps = [(title, own.x_mm, own.y_mm, own.change_mm) for title, own in zip(titles, changes, strict=True)]
     if not maps:
         return None
     top_mm = max(_LEAST_SCALE_MM, *(float(np.nanpercentile(np.abs(own.change_mm), 98)) for own in changes))
@@ -94,32 +117,41 @@ def _depth_maps(changes: Sequence[DepthChange]) -> str | None:
 
 
 def _viewer(found: Recomputed, beams: Sequence[BeamDose]) -> dict[str, Any]:
-    plan, whole = found.judged, found.whole
-    case, layers = plan.case, [dose_layer(plan.case, _OURS, found.dose)]
-    dvhs: dict[str, tuple[Dvhs, float]] = {_OURS: (partial(_nominal_dvh, found.dvhs, None), 1)}
-    if case.scenario_count > 1:
-        dvhs[_OURS] = partial(scenario_dvhs, plan), case.fractions
-    for name, other in ((_THEIRS, whole), ("Pencil beam", next(iter(found.with_pencil_beam), None))):
-        if other:
-            difference = (other.dose - other.reference) * (1 if other.covered is None else other.covered)
-            layers.append(dose_layer(case, name, other.reference))
-            layers.append(difference_layer(case, f"{_OURS} \u2212 {name.lower()}", difference, other.reference.max()))
-            dvhs[name] = partial(_nominal_dvh, other.reference_dvhs, other), 1
+    plan, case = found.judged, found.judged.case
+    ours, others, maps = judged_layer(_OURS, plan), [], list[ViewerLayer]()
+    places = [*places_of(_OURS, plan), *_reference_places(found)]
+    for name, other in (
+        (_THEIRS, next(iter(found.comparisons), None)),
+        (_PENCIL_BEAM, next(iter(found.with_pencil_beam), None)),
+    ):
+        if other is None:
+            continue
+        # Without an RT Dose of the whole plan, the first of its parts is compared.
+        is_part = name == _THEIRS and not found.whole
+        own = dose_layer(case, layer_name(_OURS, other.name.lower()), other.dose) if is_part else ours
+        known = other.reference if other.covered is None else np.where(other.covered, other.reference, np.nan)
+        layer = dose_layer(case, layer_name(name, other.name.lower() * is_part), known)
+        goals = goal_marks(found.reference, Look()) if name == _THEIRS and found.reference else ()
+        layer = replace(layer, curves=partial(_curves, other.reference_dvhs, other), goals=goals)
+        others += [] if is_part else [layer]
+        compared = compared_layers(own, layer, other)
+        maps += [*(in_series([own, layer]) if is_part else ()), *compared]
+        places += difference_places(f"difference {name}", compared[0], other)
     if found.before:
         planned = found.before.dose_in(case)
-        layers.append(dose_layer(case, _BEFORE, planned))
-        difference = (found.dose - planned) * case.computed_region.is_inside
-        layers.append(difference_layer(case, f"{_OURS} \u2212 {_BEFORE.lower()}", difference, planned.max()))
-        dvhs[_BEFORE] = partial(_nominal_dvh, found.before.dvhs_in(case), None), 1
-    layers += [*worst_case_layers(plan), *beam_layers(case, beams)]
-    places = [*places_of(_OURS, plan), *_reference_places(found)]
-    return viewer_content(case, layers, dvhs, found.beams, places, centre_mm(plan))
+        others.append(
+            replace(dose_layer(case, _BEFORE, planned), curves=partial(_curves, found.before.dvhs_in(case), None))
+        )
+        difference = np.where(case.computed_region.is_inside, found.dose - planned, np.nan)
+        maps.append(difference_layer(ours, others[-1], difference, 0.1 * planned.max()))
+    layers = [*in_series([ours, *others]), *maps, *further_layers(_OURS, plan), *beam_layers(case, beams, _OURS)]
+    return viewer_content(case, layers, found.beams, places, centre_mm(plan))
 
 
-def _nominal_dvh(dvhs: Sequence[ScenarioDvh | None], comparison: Comparison | None, index: int) -> list[ScenarioDvh]:
+def _curves(dvhs: Sequence[ScenarioDvh | None], comparison: Comparison | None, index: int) -> list[Distribution]:
     dvh = dvhs[index]
     is_partial = comparison is not None and comparison.structures_covered_percent[index] < WHOLE_PERCENT
-    return [] if dvh is None or is_partial else [dvh]
+    return [] if dvh is None or is_partial else [dvh.curve]
 
 
 def _reference_places(found: Recomputed) -> list[Place]:
@@ -128,5 +160,6 @@ def _reference_places(found: Recomputed) -> list[Place]:
     places = hot_and_cold_places(_THEIRS, reference, f"{REFERENCE_MARK}: ")
     for number, result in enumerate(reference.results_for(found.judged)):
         if result and not result.met:
-            places.append(goal_place(f"reference goal {number}", _THEIRS, reference, result.goal))
-    return [replace(place, name=f"{_THEIRS}: {place.name}") for place in places]
+            place = goal_place(f"reference goal {number}", _THEIRS, reference, result.goal)
+            places.append(replace(place, caution=f"{REFERENCE_MARK}: GOAL MISSED" * (result.goal.ranked.rank == 1)))
+    return labelled(_THEIRS, places)

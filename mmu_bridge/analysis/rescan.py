@@ -8,6 +8,7 @@ import numpy as np
 
 from mmu_bridge.analysis.dvh import ScenarioDvh, structure_row
 from mmu_bridge.analysis.scorecard import scorecard
+from mmu_bridge.analysis.setup import machine_angles
 from mmu_bridge.analysis.tables import table_lines
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
@@ -86,7 +87,10 @@ def beside_planning_ct(summary: dict[str, Any], before: OnPlanningCt) -> dict[st
         "holds": holds,
         "verdict": verdict,
         "planning_ct": {"scorecard": old, "structures": rows},
-        "depth_changes": [own.figures() for own in before.depth_changes],
+        "depth_changes": [
+            own.figures() | {"machine_gantry_deg": machine_angles(before.judged.case, own.gantry_deg)[0]}
+            for own in before.depth_changes
+        ],
     }
 
 
@@ -135,8 +139,8 @@ def rescan_lines(summary: dict[str, Any]) -> Iterator[str]:
         cells = [
             (
                 str(own["beam"]),
-                f"{own['mean_mm']:+.1f}",
-                "{:+.1f} to {:+.1f}".format(*own["range_mm"]),
+                f"{own['mean_mm']:+z.1f}",
+                "{:+z.1f} to {:+z.1f}".format(*own["range_mm"]),
                 f"{own['over_3_mm_percent']:.0f}",
             )
             for own in changes

@@ -1,5 +1,6 @@
 """Report a protocol's goals, each met or missed, and what stands in the way of a missed one."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mmu_bridge.model.goals.scope import Scope
 from mmu_bridge.model.goals.wording import describe_goal, qualified
 from mmu_bridge.model.judged_dose import JudgedDose
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.runtime.memo import once
 
 RATE = "dose rate"
 """The quantity of a goal on the dose rate, in the scorecard."""
@@ -32,6 +34,11 @@ def ranked_results(plan: JudgedDose) -> list[GoalResult | RateResult]:
 
 def scorecard(plan: JudgedDose) -> dict[str, Any] | None:
     """Return summary.json's "scorecard", or None if there is no protocol, no goal and nothing that was skipped."""
+    return deepcopy(_scorecard(plan))
+
+
+@once
+def _scorecard(plan: JudgedDose) -> dict[str, Any] | None:
     case, results = plan.case, ranked_results(plan)
     if not (case.has_protocol or results or case.protocol.omissions):
         return None
@@ -76,7 +83,7 @@ def _entry(plan: JudgedDose, result: GoalResult) -> dict[str, Any]:
         else None,
         **on_part_figures(plan.case, goal.name, holds=result.met),
         "nominal_only": goal.is_robust and not plan.case.has_scenarios,
-        "obstacle": None if result.met else obstacle(plan, result),
+        "obstacle": None if result.met else obstacle(plan, result) or None,
         "trade_offs": [own._asdict() for own in trade_offs(plan, result)],
     }
 

@@ -1,6 +1,7 @@
 """Work out how the patient stands to the beams, and the CT curve, as the reports state them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.fields import LARGEST_FIELD_MM
 from mmu_bridge.model.delivery.spots import Beam, RangeShifter
+from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.geometry.iec import to_machine_angles
 from mmu_bridge.model.geometry.rays import beam_axes
 from mmu_bridge.model.geometry.structure import Structure
 from mmu_bridge.model.machine.machine import Machine
@@ -62,3 +65,17 @@ def curve_rows(case: Course) -> list[list[float]] | None:
     """Return rows of HU and relative stopping power, or None if the CT comes without a curve."""
     curve: Floats | None = case.ct.curve if case.ct else None
     return None if curve is None else list(curve.tolist())
+
+
+def machine_angles(case: Course, gantry_deg: float, couch_deg: float = 0.0) -> tuple[float, float]:
+    """Return a beam's angles as the machine sets them. A plan that has none cannot be exported, and keeps its own."""
+    with suppress(InputError):
+        return to_machine_angles(gantry_deg, couch_deg, case.study.patient_position)
+    return gantry_deg, couch_deg
+
+
+def angle_figures(case: Course, beam: Beam) -> dict[str, float]:
+    """Return a beam's angles as for a head-first supine patient, and the machine's beside them."""
+    names = "gantry_deg", "couch_deg", "machine_gantry_deg", "machine_couch_deg"
+    own = beam.gantry_deg, beam.couch_deg
+    return dict(zip(names, (*own, *machine_angles(case, *own)), strict=True))

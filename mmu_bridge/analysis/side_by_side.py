@@ -92,6 +92,17 @@ def goal_rows(entries: Sequence[dict[str, Any]]) -> dict[tuple[str, ...], list[R
     return {key: [own.get(key, Result()) for own in found] for key in order}
 
 
+def goal_places(entries: Sequence[dict[str, Any]]) -> list[dict[tuple[str, ...], str]]:
+    """Return for each dose the key of each goal's place in the viewer, by its row in `goal_rows`."""
+    return [
+        {
+            goal_cells(goal, entry["unit"])[:3]: f"{entry['label']}: goal {number}"
+            for number, goal in enumerate(entry["scorecard"]["goals"] if entry["scorecard"] else ())
+        }
+        for entry in entries
+    ]
+
+
 def notes(entries: Sequence[dict[str, Any]]) -> list[str]:
     """Return the definitions of the indices, and what was not judged. That names the dose, unless it holds for all."""
     cards = {entry["label"]: entry["scorecard"] for entry in entries if entry["scorecard"]}

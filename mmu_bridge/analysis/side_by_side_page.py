@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,10 @@ from mmu_bridge.analysis.page import image_source, write_page
 from mmu_bridge.analysis.plots.comparison import plot_dvhs
 from mmu_bridge.analysis.plots.dose_planes import centre_mm
 from mmu_bridge.analysis.plots.plane_rows import plot_rows
-from mmu_bridge.analysis.side_by_side import counts_met, goal_rows, notes
+from mmu_bridge.analysis.side_by_side import counts_met, goal_places, goal_rows, notes
 from mmu_bridge.analysis.viewer.content import viewer_content
-from mmu_bridge.analysis.viewer.layers import ViewerLayer, dose_layer
-from mmu_bridge.analysis.viewer.places import places_of
+from mmu_bridge.analysis.viewer.layers import ViewerLayer, difference_layer, in_series, judged_layer
+from mmu_bridge.analysis.viewer.places import labelled, places_of
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.judged_dose import JudgedDose
@@ -27,28 +26,17 @@ _SHOWN_SHARE = 0.03
 
 
 def write_side_by_side_page(summary: dict[str, Any], doses: Mapping[str, JudgedDose], path: Path) -> None:
-    (first_label, first), *others = doses.items()
+    first = next(iter(doses.values()))
     case, entries = first.case, summary["doses"]
-    layers = [
-        replace(dose_layer(own.case, name, own.dose * own.case.fractions), on=own.case) for name, own in doses.items()
-    ]
-    top = layers[0].top or max(float(layer.values.max()) for layer in layers)
-    layers = [replace(layer, top=top) for layer in layers]
-    on_first = [_on(case, layer) for layer in layers]
+    layers = in_series([judged_layer(label, own) for label, own in doses.items()])
+    top, on_first = layers[0].top, [_on(case, layer) for layer in layers]
     differences = [
-        ViewerLayer(
-            f"{name} \u2212 {first_label}", np.nan_to_num(gy - on_first[0]), "Gy", "difference", _DIFFERENCE_SHARE * top
-        )
-        for (name, _), gy in zip(others, on_first[1:], strict=True)
+        replace(difference_layer(layer, layers[0], gy - on_first[0], _DIFFERENCE_SHARE * top), unit="Gy")
+        for layer, gy in zip(layers[1:], on_first[1:], strict=True)
     ]
-    places = [
-        replace(place, name=f"{label}: {place.name}")
-        for label, own in doses.items()
-        for place in places_of(label, own, f"{label}: ")
-    ]
+    places = [place for label, own in doses.items() for place in labelled(label, places_of(label, own, f"{label}: "))]
     voxels = case.whole_voxels[case.prescription[0]] if case.prescription else np.zeros(0, np.int64)
     centre = case.dose_grid.middle_mm(voxels) if voxels.size else centre_mm(first)
-    dvhs = {label: (partial(_dvhs, own), float(own.case.fractions)) for label, own in doses.items()}
     shown = [np.where(gy >= _SHOWN_SHARE * top, gy, np.nan) for gy in on_first]
     is_dosed = np.asarray(np.isfinite(shown).any(axis=0))
     rows = [
@@ -64,10 +52,12 @@ def write_side_by_side_page(summary: dict[str, Any], doses: Mapping[str, JudgedD
         path,
         summary=summary,
         plans=entries,
+        case=case,
+        places=goal_places(entries),
         goal_rows=goal_rows(entries),
         counts_met=counts_met(entries),
         notes=notes(entries),
-        viewer=viewer_content(case, [*layers, *differences], dvhs, (), places, centre),
+        viewer=viewer_content(case, [*layers, *differences], (), places, centre),
         dvh=image_source(plot_dvhs(case, {label: _course_dvhs(own) for label, own in reversed(list(doses.items()))})),
         maps=image_source(plot_rows(case, rows, is_dosed, centre, opaque_from=len(layers)), "jpeg"),
     )
@@ -81,11 +71,9 @@ def _on(case: Course, layer: ViewerLayer) -> Floats:
     return grid.to_flat(np.where(is_covered, own.sample_linear(own.to_cube(values), grid), np.nan))
 
 
-def _dvhs(dose: JudgedDose, index: int) -> list[ScenarioDvh]:
-    return scenario_dvhs(dose, index) if dose.case.points(index).has_figures else []
-
-
 def _course_dvhs(dose: JudgedDose) -> list[ScenarioDvh | None]:
-    found = (next(iter(_dvhs(dose, index)), None) for index in range(len(dose.case.structures)))
-    fractions = dose.case.fractions
-    return [own and replace(own, curve=replace(own.curve, positive=fractions * own.curve.positive)) for own in found]
+    case = dose.case
+    found = (scenario_dvhs(dose, i)[0] if case.points(i).has_figures else None for i in range(len(case.structures)))
+    return [
+        own and replace(own, curve=replace(own.curve, positive=case.fractions * own.curve.positive)) for own in found
+    ]

@@ -1,5 +1,6 @@
 """Lay out plain tables."""
 
+import math
 from collections.abc import Sequence
 
 
@@ -16,4 +17,13 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def figure(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
+    """Format a figure that may be missing. One that rounds to zero has no sign."""
+    if value is None:
+        return "-"
+    text = format(value, form)
+    return text if text.strip("+-0.") else text.lstrip("+-")
+
+
+def floored(percent: float) -> str:
+    """Give a pass rate with one decimal, rounded down so that one under its bound never reads as on it."""
+    return f"{math.floor(round(10 * percent, 6)) / 10:.1f}"

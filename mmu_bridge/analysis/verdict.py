@@ -146,7 +146,11 @@ def hot_spot(plan: JudgedDose) -> str:
     if not hot.size:
         return ""
     voxel, volume_cc = _hottest(plan, hot), hot.size * case.dose_grid.voxel_volume_cc
-    dose_gy, name, place = float(plan.prescribed_dose[voxel]), structure_at(case, voxel), _place(hot_spot_mm(plan))
+    dose_gy, name, place = (
+        float(plan.prescribed_dose[voxel]),
+        structure_at(case, voxel),
+        place_in_words(hot_spot_mm(plan)),
+    )
     share = f" ({dose_gy / case.prescription[1]:.0%} of the prescription)" if case.prescription else ""
     return (
         f"{dose_gy * case.fractions:,.1f} {case.dose_unit}{share} {f'in {name}' if name else 'outside all structures'} "
@@ -168,8 +172,8 @@ def cold_spot(plan: JudgedDose) -> str:
     case, spots = plan.case, plan.cold_spots
     sentences = [
         f"{spot.dose_gy * case.fractions:,.1f} {case.dose_unit} ({int(100 * spot.share)}% of its prescription) in "
-        f"{case.structures[spot.structure].name} at {_place(spot.place_mm)}; {_volume(spot.volume_cc)} of it get "
-        f"under {COLD_SHARE:.0%}."
+        f"{case.structures[spot.structure].name} at {place_in_words(spot.place_mm)}; "
+        f"{_volume(spot.volume_cc)} of it get under {COLD_SHARE:.0%}."
         for spot in spots[:_WORST_NAMED]
     ]
     return " ".join(sentences + [f"So do parts of {len(spots) - _WORST_NAMED} more."] * (len(spots) > _WORST_NAMED))
@@ -189,8 +193,8 @@ def unknown_doses(case: Course) -> list[str]:
     return lines
 
 
-def _place(place_mm: Floats) -> str:
-    return "x = {:.1f}, y = {:.1f}, z = {:.1f} mm".format(*place_mm)
+def place_in_words(place_mm: Floats) -> str:
+    return "x = {:z.1f}, y = {:z.1f}, z = {:z.1f} mm".format(*place_mm)
 
 
 def _volume(volume_cc: float) -> str:

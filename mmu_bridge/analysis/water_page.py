@@ -19,6 +19,7 @@ def write_water_page(
     grid: Grid,
     doses: Mapping[int, Floats],
     planes: Mapping[tuple[int, float], Floats],
+    title: str,
     path: Path,
 ) -> None:
     """Write the page. `doses` has each beam's cube, and `planes` its dose at each depth."""
@@ -35,4 +36,6 @@ def write_water_page(
     axes.set(xlim=(0, depths_mm[-1]), ylim=(0, None))
     style.add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1.02))
     planes_image = image_source(plot_beam_maps(maps, "turbo", (0.0, top_gy), "Dose, Gy"), "png")
-    write_page("water.html", path, summary=summary, grid=grid, curves=image_source(figure), planes=planes_image)
+    write_page(
+        "water.html", path, title=title, summary=summary, grid=grid, curves=image_source(figure), planes=planes_image
+    )

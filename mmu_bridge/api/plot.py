@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from mmu_bridge.model.errors import InputError
@@ -19,7 +19,7 @@ def plot(plans: Plan | Mapping[str, Plan], kind: str = "dvh") -> "Figure":
     from mmu_bridge.analysis.plots import arc, charts, dose_planes, dose_rate, let, spot_maps
 
     overlays = {"dvh": charts.plot_dvh, "mu": charts.plot_mu, "convergence": charts.plot_convergence}
-    singles = {"dose": dose_planes.plot_dose, "spots": spot_maps.plot_spots}
+    singles: dict[str, Callable[[Plan], Figure]] = {"dose": dose_planes.plot_dose, "spots": spot_maps.plot_spots}
     singles |= {"arc": arc.plot_arc, "dose_rate": dose_rate.plot_dose_rate, "let": let.plot_let}
     labelled, kind = label_plans(plans), str(kind).lower()
     if kind == "convergence" and not any(plan.history for plan in labelled.values()):

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
+from mmu_bridge.analysis.tables import figure, floored
 from mmu_bridge.cli.flags import Out
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.options.anatomy import ImportOptions, RecomputeOptions, RescanOptions, Uncertainty
@@ -80,6 +81,7 @@ def _water_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 def print_comparisons(rows: list[dict[str, Any]]) -> None:
     for row in rows:
-        gammas = (f"{g['passed_percent']:5.1f} % at {g['percent']:g} % / {g['mm']:g} mm" for g in row["gamma"])
+        gammas = (f"{floored(g['passed_percent']):>5} % at {g['percent']:g} % / {g['mm']:g} mm" for g in row["gamma"])
         part = f"; in {row['covered_percent']:.0f} % of the field" if round(row["covered_percent"]) < 100 else ""
-        print(f"{row['name']:8} gamma {', '.join(gammas)}; high dose {100 * row['high_dose_ratio'] - 100:+.1f} %{part}")
+        off = figure(100 * row["high_dose_ratio"] - 100, "+.1f")
+        print(f"{row['name']:8} gamma {', '.join(gammas)}; high dose {off} %{part}")

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.dicom.iec import spot_sign, to_patient_angles
 from mmu_bridge.dicom.read.folder import Contents, scan
 from mmu_bridge.dicom.read.parsing import is_dicom_path, parsing, read_header, text
 from mmu_bridge.dicom.read.selection import refers_to, share_frame
@@ -21,6 +20,7 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.spots import Beam
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.geometry.iec import spot_sign, to_patient_angles
 from mmu_bridge.model.geometry.rays import beam_axes
 from mmu_bridge.model.geometry.registration import Correspondence, Registration
 from mmu_bridge.model.geometry.structure import Structure

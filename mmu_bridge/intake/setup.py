@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmu_bridge.dicom.iec import to_patient_angles
 from mmu_bridge.dose import DEFAULT_ENGINE, KeptBeam, MatrixEngine, MatrixEngineMaker, Steering
 from mmu_bridge.dose.medium import Medium
 from mmu_bridge.dose.source import Source
@@ -28,6 +27,7 @@ from mmu_bridge.model.delivery.spots import SpotLayout, Spots
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.aim import Aim, aims_of
 from mmu_bridge.model.geometry.grid import Grid
+from mmu_bridge.model.geometry.iec import to_patient_angles
 from mmu_bridge.model.geometry.runs import mask_of
 from mmu_bridge.model.geometry.structure import Structure, StructureKind
 from mmu_bridge.model.goals.demands import PlacedProtocol

@@ -35,8 +35,6 @@ class BeamChoice:
     costs: tuple[float | None, ...]
     """For each candidate, the least cost of the sets that were tried with it, over that of the chosen set."""
     sets_tried: int
-    machine_angles_deg: tuple[tuple[float, float], ...] = ()
-    """Each candidate's gantry and couch angle as the machine sets them, and as a user gives them."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +57,8 @@ class Plan(JudgedDose):
     """The run that its dose comes from, if that is not the matrix's own."""
     beam_choice: BeamChoice | None = None
     solution: Solution | None = None
+    original: "Plan | None" = None
+    """The plan whose dose it was fitted to, with no regard to the goals."""
 
     def __post_init__(self) -> None:
         require_weights(self.case, freeze(self, "weights", np.float64))

@@ -10,18 +10,20 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from mmu_bridge.analysis.beam_doses import physical_beam_dose
+from mmu_bridge.analysis.let import averaged_let, physical_and_let_dose
 from mmu_bridge.analysis.verdict import Undeliverable, cautions
-from mmu_bridge.dicom import iec
 from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import STORAGE_ERROR, check_beams, count_between_steps
 from mmu_bridge.dicom.write.hardware import choose_hardware
 from mmu_bridge.dicom.write.instance import save, with_uids
 from mmu_bridge.dicom.write.ion_plan import build_ion_plan, metering
 from mmu_bridge.dicom.write.phantom import require_writable_ct, write_phantom
+from mmu_bridge.dicom.write.rt_dose import as_let
 from mmu_bridge.dicom.write.template import read_template
 from mmu_bridge.model.arrays import Bools
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.geometry import iec
 from mmu_bridge.model.geometry.rays import check_rays
 from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.goals.scope import PLAN_ONLY
@@ -105,6 +107,8 @@ class DicomExport:
             whole = summed_dose(plan, study=study, ion_plan=ion_plan, rbe=case.biology.model or case.rbe)
             save(whole, folder / "dose_sum.dcm")
         write_worst_cases(doses, case.fractions, partial(build, rbe=rbe), folder)
+        if case.biology.let:
+            save(as_let(build(averaged_let(*physical_and_let_dose(plan)), rbe=1.0)), folder / "let.dcm")
         if self.options.beam_doses:
             (folder / "beam_doses").mkdir()
             if isinstance(rbe, str):

@@ -34,7 +34,7 @@ RESULT_NAMES = (
     *("weights.mat", "spots.csv", "summary.json", "report.html"),
     *ANATOMY_NAMES,
     "carried_structures.dcm",
-    *("beam_doses", "dose_min.dcm", "dose_max.dcm", "dose_sum.dcm", "dose.dcm", "plan.dcm"),
+    *("beam_doses", "let.dcm", "dose_min.dcm", "dose_max.dcm", "dose_sum.dcm", "dose.dcm", "plan.dcm"),
 )
 
 
@@ -46,6 +46,8 @@ class Extras(NamedTuple):
     comparison: dict[str, Any] | None
     figures: dict[str, Any]
     """Further fields of summary.json."""
+    title: str = ""
+    """What the report calls the plan. By default that is its folder and its source."""
 
 
 class ResultFolder:
@@ -98,9 +100,10 @@ class ResultFolder:
                     beam_doses(plan)
             write_json(summarize(plan) | extras.figures, scratch / "summary.json")
             if self._options.report:
-                from mmu_bridge.analysis.report import write_report_page
+                from mmu_bridge.analysis.report import source_name, write_report_page
 
-                write_report_page(extras.plans, scratch / "report.html", extras.comparison)
+                title = extras.title or f"{Path(self._path).resolve().name}, from {source_name(plan.case)}"
+                write_report_page(extras.plans, scratch / "report.html", extras.comparison, title)
             return [Path(self._path, path.name) for path in sorted(scratch.iterdir())]
 
 

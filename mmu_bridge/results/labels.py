@@ -1,11 +1,13 @@
 """Make short names that tell files and plans apart."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.options.spec import PathLike
 
@@ -33,3 +35,10 @@ def label_plans(plans: Plan | Mapping[str, Plan]) -> dict[str, Plan]:
     if len({id(plan.case) for plan in plans.values()}) > 1:
         raise InputError("plans that are shown together must come from one `read_case`; evaluate each on that case")
     return {str(label): plan for label, plan in plans.items()}
+
+
+def plan_title(label: str, path: Path, study: Study) -> str:
+    """Name an RT Ion Plan by its label and its file. No page names the patient, so a label that does is left out."""
+    words = [word for word in re.split(r"[\W_]+", study.patient_name) if len(word) > 2] + [study.patient_id]
+    is_safe = label and not any(word and word.casefold() in label.casefold() for word in words)
+    return f"{path.resolve().parent.name}/{path.name}" + f", labelled \u201c{label}\u201d" * bool(is_safe)

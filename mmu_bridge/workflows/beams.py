@@ -1,11 +1,9 @@
 """Decide which beams and spots a plan may use, and place its goals on those beams."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from mmu_bridge.dicom.iec import to_machine_angles
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.limits import Limits
@@ -56,12 +54,7 @@ def chosen_beams(case: Case, limits: Limits, solver_options: SolverOptions) -> B
             option="max_beams",
         )
     check_prescription(of_sum)
-    choice, position = choose_beams(of_sum, limits, solver_options), case.study.patient_position
-    assert case.spots.layout is not None
-    with suppress(InputError):  # the export refuses such a position
-        angles = (to_machine_angles(beam.gantry_deg, beam.couch_deg, position) for beam in case.spots.layout.beams)
-        choice = replace(choice, machine_angles_deg=tuple(angles))
-    return choice
+    return choose_beams(of_sum, limits, solver_options)
 
 
 def on_open_beams(case: Case, limits: Limits, solver_options: SolverOptions) -> Case:

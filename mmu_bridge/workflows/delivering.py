@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.dicom.iec import to_patient_angles
 from mmu_bridge.matrad.matfile.opening import read_matfile
 from mmu_bridge.model.arrays import Bools
 from mmu_bridge.model.case import Case
@@ -15,6 +14,7 @@ from mmu_bridge.model.delivery.delivery_time import Clock
 from mmu_bridge.model.delivery.limits import DeliveryRequest, Limits, resolve_limits
 from mmu_bridge.model.delivery.spots import SpotLayout
 from mmu_bridge.model.errors import InputError, located
+from mmu_bridge.model.geometry.iec import to_patient_angles
 from mmu_bridge.model.plan import Setting
 from mmu_bridge.options.planning import DeliveryOptions, SpotLimits
 from mmu_bridge.options.spec import Kind

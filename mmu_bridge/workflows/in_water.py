@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.iec import spot_sign
 from mmu_bridge.dicom.read.parsing import items, number
 from mmu_bridge.dicom.read.plan_geometry import setup_of
 from mmu_bridge.dicom.write.instance import save, with_uids
@@ -27,6 +26,7 @@ from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.spots import SpotLayout
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.grid import Grid
+from mmu_bridge.model.geometry.iec import spot_sign
 from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.monte_carlo import MonteCarloRun
 from mmu_bridge.model.patient import Patient
@@ -165,7 +165,7 @@ def _usual_depths_mm(cube: Floats, grid: Grid, surface_mm: float) -> list[float]
 
 
 def write_water_results(
-    found: InWater, plan: Dataset, assumed: Sequence[str], folder: Path, *, with_report: bool
+    found: InWater, plan: Dataset, assumed: Sequence[str], folder: Path, title: str, *, with_report: bool
 ) -> dict[str, Any]:
     """Write the RT Doses, the summary and the report into a folder, and return the summary."""
     delivery, grid, layout, rows = found.delivery, found.grid, found.delivery.layout, []
@@ -228,5 +228,5 @@ def write_water_results(
         from mmu_bridge.analysis.water_page import write_water_page
 
         planes_of = {(beam, mm): found.plane(beam, mm) for beam, own in found.depths_mm.items() for mm in own}
-        write_water_page(summary, grid, found.doses, planes_of, folder / "report.html")
+        write_water_page(summary, grid, found.doses, planes_of, title, folder / "report.html")
     return summary

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mmu_bridge.analysis.comparison import WHOLE_PERCENT, Comparison
+from mmu_bridge.analysis.comparison import AGREEMENT_RULE, WHOLE_PERCENT, Comparison
 from mmu_bridge.analysis.delivery import value_range
 from mmu_bridge.analysis.dvh import ScenarioDvh, dvhs_of, structure_row
 from mmu_bridge.analysis.rescan import OnPlanningCt, beside_planning_ct, registration_figures
 from mmu_bridge.analysis.review import ReferenceDose, review_cautions, review_figures, with_goals_on_dose
-from mmu_bridge.analysis.setup import beam_setup
+from mmu_bridge.analysis.setup import angle_figures, beam_setup
+from mmu_bridge.analysis.tables import figure, floored
 from mmu_bridge.dicom.read.dose_labels import ON_ANOTHER_CT
-from mmu_bridge.dicom.read.parsing import parsing
+from mmu_bridge.dicom.read.parsing import parsing, text
 from mmu_bridge.dicom.read.plan_doses import WHOLE_PLAN, StoredDose
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan
 from mmu_bridge.dicom.write.instance import save, with_uids
@@ -49,6 +50,7 @@ from mmu_bridge.results.dose_files import exported_dose, write_worst_cases
 from mmu_bridge.results.earlier import is_of_earlier_result
 from mmu_bridge.results.folder import RESULT_NAMES, write_json
 from mmu_bridge.results.inputs import spare_inputs
+from mmu_bridge.results.labels import plan_title
 from mmu_bridge.results.staging import check_destination, staged_folder
 from mmu_bridge.runtime.assumptions import assume, recorded_assumptions, unsaid_assumptions
 from mmu_bridge.runtime.spelling import spell
@@ -59,7 +61,7 @@ if TYPE_CHECKING:
     from mmu_bridge.intake.rescan import Rescan
 
 FORMAT_VERSION = 1
-_AGREEMENT_PERCENT, _AGREEMENT_SHARE = 95.0, 0.03
+_AGREEMENT_PERCENT, _AGREEMENT_SHARE = AGREEMENT_RULE.plan_percent, AGREEMENT_RULE.high_dose_share or 0.0
 _HIGH_SHARE = 0.8
 """Of the highest dose. In a plan with no target, what gets more stands for one."""
 
@@ -159,11 +161,12 @@ def recompute_plan(
         spare_inputs(out, _NAMES, [*patient.read_files, *(dose.path for dose in stored)])
         with parsing(patient.plan_path):
             stored_plan = open_ion_plan(patient.plan_path)
+            title = plan_title(text(stored_plan, "RTPlanLabel"), patient.plan_path, patient.study)
         if rescan_options.is_water:
             make = monte_carlo.engine if monte_carlo else make_engine
             in_water = doses_in_water(patient, delivery, stored_plan, options, rescan_options, make, workers, progress)
             with staged() as scratch:
-                return write_water_results(in_water, stored_plan, assumed, scratch, with_report=options.report)
+                return write_water_results(in_water, stored_plan, assumed, scratch, title, with_report=options.report)
         calculator = _Calculator(errors, monte_carlo, make_engine, workers)
         if rescan_options.changed():
             moved = _rescan(patient, protocol, delivery, import_options, rescan_options)
@@ -196,6 +199,7 @@ def recompute_plan(
         reference = ReferenceDose.beside(ours, *_stored_whole(stored, whole), whole.covered)
     dvhs = whole.dvhs if whole else dvhs_of(course, total)
     cautions = [
+        *filter(None, [one.local_caution for one in comparisons[:1]]),
         *review_cautions(ours, reference),
         *(f"ASSUMED: {sentence}" for sentence in dict.fromkeys(assumed)),
         *(run.cautions if run else ()),
@@ -226,7 +230,10 @@ def recompute_plan(
 
             beams = list(zip(delivery.numbers, delivery.layout.beams, strict=True))
             shown = Recomputed(ours, reference, total, dvhs, doses, beams, comparisons, with_pencil_beam, before)
-            write_recompute_page(summary, shown, scratch / "report.html")
+            where = (
+                f", on {rescan_options.folder.resolve().name}" if rescan_options.folder else ", shifted" * bool(before)
+            )
+            write_recompute_page(summary, shown, title + where, scratch / "report.html")
     return summary
 
 
@@ -367,6 +374,9 @@ def _summary(
     assert machine is not None
     layout, rows = delivery.layout, [comparison.figures() for comparison in comparisons]
     agrees, verdict = _verdict(rows, course, delivery, stored_doses)
+    if comparisons:
+        whose = "" if comparisons[0].name == WHOLE_PLAN else f" in {comparisons[0].name.lower()}"
+        verdict += f" The largest difference{whose} is {comparisons[0].in_words(comparisons[0].largest_difference)}."
     # A beam's box matters for its own field alone.
     for one in comparisons:
         if one.lack and (one is comparisons[0] or one.covered_percent < WHOLE_PERCENT):
@@ -379,8 +389,7 @@ def _summary(
         thickest = max(shifters, key=lambda shifter: shifter.water_thickness_mm, default=None)
         return {
             "number": number,
-            "gantry_deg": first.gantry_deg,
-            "couch_deg": first.couch_deg,
+            **angle_figures(course, first),
             "range_shifter_mm": thickest and thickest.water_thickness_mm,
             **beam_setup(course, machine, first, thickest),
             "energy_range_mev": value_range(layout.energy_mev[own]),
@@ -424,12 +433,12 @@ def _verdict(
         return None, "The plan's own RT Dose is for another set-up, so it is not compared."
     if not rows:
         return None, "The folder has no RT Dose of this plan, so there is nothing to compare with."
-    worst = min((row["gamma"][-1] for row in rows), key=lambda gamma: gamma["passed_percent"])
+    worst = min((row["gamma"][AGREEMENT_RULE.criterion] for row in rows), key=lambda gamma: gamma["passed_percent"])
     ratio = max((row["high_dose_ratio"] for row in rows), key=lambda ratio: abs(ratio - 1))
     verdict = (
-        f"At worst, {worst['passed_percent']:.1f} % pass gamma {worst['percent']:g} % / {worst['mm']:g} mm and the "
-        f"high dose is {100 * ratio - 100:+.1f} % off; agreement needs {_AGREEMENT_PERCENT:g} % and "
-        f"{100 * _AGREEMENT_SHARE:g} %."
+        f"At worst, {floored(worst['passed_percent'])} % pass gamma {worst['percent']:g} % / {worst['mm']:g} mm and "
+        f"the high dose is {figure(100 * ratio - 100, '+.1f')} % off; agreement needs {_AGREEMENT_PERCENT:g} % "
+        f"and {100 * _AGREEMENT_SHARE:g} %."
     )
     if course.rbe == 1 and abs(ratio * PROTON_RBE - 1) <= _AGREEMENT_SHARE:
         verdict += f" The RT Dose is marked PHYSICAL, but looks weighted by an RBE of {PROTON_RBE:g}."

@@ -10,8 +10,9 @@ import numpy as np
 from pydicom.dataset import Dataset
 
 from mmu_bridge.analysis.comparison import Comparison
-from mmu_bridge.analysis.drift import describe_drift
+from mmu_bridge.analysis.drift import DRIFT_RULE, describe_drift
 from mmu_bridge.analysis.summary import summarize
+from mmu_bridge.dicom.read.parsing import parsing, read_header, text
 from mmu_bridge.dicom.read.plan_doses import StoredDose
 from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import check_beams
@@ -32,6 +33,7 @@ from mmu_bridge.options.anatomy import ImportOptions, ReplanOptions
 from mmu_bridge.options.planning import ExportOptions, SolverOptions, SpotLimits
 from mmu_bridge.results.dicom_export import DicomExport
 from mmu_bridge.results.folder import Extras, ResultFolder
+from mmu_bridge.results.labels import plan_title
 from mmu_bridge.runtime.assumptions import assume, recorded_assumptions, unsaid_assumptions
 from mmu_bridge.workflows.beams import with_barred_said
 from mmu_bridge.workflows.cluster import dose_workers
@@ -85,10 +87,12 @@ def replan_clinical(
             _account_for_original(original, path, delivery, stored, options.scale)
         case = replace(case, assumptions=tuple(dict.fromkeys(assumed)))
         plan = _fitted(original, case, options, lambda share, _: report(_DOSE_SHARE + _FIT_SHARE * share))
-        plan = replace(plan, case=with_barred_said(case, plan.weights))
+        plan = replace(plan, case=with_barred_said(case, plan.weights), original=original)
         comparisons = _comparisons(original, plan)
         plan = plan.with_drift(describe_drift(original, plan, comparisons))
-        extras = _extras(original, plan, comparisons, options)
+        with parsing(path):
+            title = plan_title(text(read_header(path), "RTPlanLabel"), path, patient.study)
+        extras = _extras(original, plan, comparisons, options)._replace(title=f"{title}, replanned")
 
         def edited(plan: Plan, _: Study, cautions: Sequence[str]) -> Dataset:
             return edit_ion_plan(path, min(delivery.groups), plan, options.scale, cautions)
@@ -209,5 +213,5 @@ def _extras(original: Plan, plan: Plan, comparisons: list[Comparison], options: 
     if options.report:
         from mmu_bridge.analysis.comparison_page import comparison_section
 
-        section = comparison_section(comparisons, labels, with_dvh=False)
+        section = comparison_section(comparisons, labels, DRIFT_RULE, with_dvh=False)
     return Extras({labels[1]: plan, labels[0]: original}, section, figures)

@@ -290,7 +290,7 @@ def test_a_recomputed_plan_has_both_doses(results, tmp_path, opened):
         *(read_dose(own / "dose.dcm") for own in (tmp_path, folder)),
     )
     assert_shows(viewer, ours)
-    viewer.show("Recomputed \u2212 planning system")
+    viewer.show("Recomputed \u2212 Planning system")
     assert_shows(viewer, lambda places: ours(places) - theirs(places))
     viewer.page.locator("td[data-place='reference goal 0']").click()
     assert_shows(viewer, theirs)

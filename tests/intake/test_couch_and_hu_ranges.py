@@ -7,13 +7,13 @@ from plans import write
 
 import mmu_bridge
 from mmu_bridge import InputError, Protocol
-from mmu_bridge.dicom.iec import to_patient_angles
 from mmu_bridge.dose.tracing import depths_along
 from mmu_bridge.intake.machines import read_machine
 from mmu_bridge.intake.medium import medium_of
 from mmu_bridge.intake.patient import apply_protocol
 from mmu_bridge.matrad.ct import DEFAULT_STOPPING_POWERS
 from mmu_bridge.model.delivery.spots import Beam
+from mmu_bridge.model.geometry.iec import to_patient_angles
 from mmu_bridge.settings.machine_file import EXAMPLES
 
 AXIS = 3.0 * np.arange(-20, 21)

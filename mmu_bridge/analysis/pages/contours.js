@@ -1,7 +1,7 @@
-// Marching squares: where a plane's values cross a level, as a path in mm.
+// Marching squares: where a plane's values cross a level, as a path in mm. Its `points` lie on it.
 
 export function contour({ values, columns, rows }, level) {
-  const path = new Path2D();
+  const path = Object.assign(new Path2D(), { points: [] });
   const width = columns.length;
   for (let row = 0; row + 1 < rows.length; row++) {
     for (let column = 0; column + 1 < width; column++) {
@@ -18,12 +18,14 @@ export function contour({ values, columns, rows }, level) {
         [columns[column + 1], rows[row + 1], values[first + width + 1]],
         [columns[column], rows[row + 1], values[first + width]],
       ];
+      if (corners.some((corner) => Number.isNaN(corner[2]))) continue;
       let isOpen = false;
       corners.forEach(([x, y, value], corner) => {
         const [nextX, nextY, next] = corners[(corner + 1) % 4];
         if (value >= level === next >= level) return;
         const share = (level - value) / (next - value);
-        path[isOpen ? "lineTo" : "moveTo"](x + share * (nextX - x), y + share * (nextY - y));
+        path.points.push([x + share * (nextX - x), y + share * (nextY - y)]);
+        path[isOpen ? "lineTo" : "moveTo"](...path.points.at(-1));
         isOpen = !isOpen;
       });
     }

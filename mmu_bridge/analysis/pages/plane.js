@@ -1,7 +1,8 @@
 // One of the three planes: how it lies on its canvas, and what is drawn on it.
 
 import { contour } from "./contours.js";
-import { clamp, indexOn } from "./volumes.js";
+import { colorOf, lineColor } from "./scale.js";
+import { between, clamp, indexOn } from "./volumes.js";
 
 // Seen from the feet, the front and the left, however the patient lay. `down` is the sign of `up` on the screen, and
 // `sides` are the patient's directions at the left, right, top and bottom.
@@ -13,11 +14,6 @@ export const VIEWS = [
 const MOST_NAMED_BEAMS = 12;
 const EDGES = [52, 34]; // pixels that are left beside the arrows, for their numbers and the sides' letters
 const BEAM_COLOR = "#ffe066";
-
-export function colorIndex(layer, value) {
-  const share = layer.kind === "difference" ? (value / layer.top + 1) / 2 : value / layer.top;
-  return clamp(Math.floor(256 * share), 0, 255);
-}
 
 export class Plane {
   constructor(view, canvas, data, state) {
@@ -68,17 +64,16 @@ export class Plane {
     const [[left, top], [right, bottom]] = [0, 1].map((end) => this.toScreen(this.data.box.map((ends) => ends[end])));
     context.rect(left, top, right - left, bottom - top);
     context.clip();
-    if (wash && state.hasLines) {
-      for (const level of state.layer.lines) {
-        const color = this.data.palettes[state.layer.kind][colorIndex(state.layer, level)];
-        this.strokeInMm(contour(wash, level), `rgb(${color.map((part) => (part + 255) / 2)})`, 1, 0);
-      }
-    }
+    const lines = (wash && state.hasLines ? state.layer.levels : []).map(({ value, label }) => {
+      return { label, path: contour(wash, value), color: lineColor(state.layer, value) };
+    });
+    for (const { path, color } of lines) this.strokeInMm(path, color, 1, 0);
     for (const structure of this.data.structures.filter((own) => own.on)) {
       const mask = structure.shape.cut(view, mm);
       if (mask) this.strokeInMm(contour(mask, 0.5), structure.color, 2, 1.6);
     }
     context.restore();
+    this.labelLines(lines);
     if (state.hasBeams) this.drawBeams();
     this.drawMarks();
   }
@@ -98,11 +93,10 @@ export class Plane {
       pixels[i] = pixels[i + 2] = 255 * ((hu - level) / width + 0.5);
       if (state.other.isAlone) pixels[i + 1] = pixels[i];
     });
-    const palette = this.data.palettes[layer.kind];
     const least = Math.max(layer.threshold, layer.step / 2);
     this.sample(layer.cube, wash, (i, value) => {
-      if (Math.abs(value) < least) return;
-      const color = palette[colorIndex(layer, value)];
+      if (!(Math.abs(value) >= least)) return;
+      const color = colorOf(layer, value);
       for (let part = 0; part < 3; part++) pixels[i + part] += opacity * (color[part] - pixels[i + part]);
     });
     this.context.putImageData(image, 0, 0);
@@ -123,13 +117,30 @@ export class Plane {
     indices(this.view.up, canvas.height).forEach((row, y) => {
       if (Number.isNaN(row)) return;
       const [below, above, share] = [Math.floor(row) * width, Math.ceil(row) * width, row % 1];
-      for (let i = 0; i < width; i++) line[i] = (1 - share) * cut.values[below + i] + share * cut.values[above + i];
+      for (let i = 0; i < width; i++) line[i] = between(cut.values[below + i], cut.values[above + i], share);
       for (let x = 0; x < columns.length; x++) {
         if (Number.isNaN(columns[x])) continue;
         const i = Math.floor(columns[x]);
-        put(4 * (y * columns.length + x), line[i] + (columns[x] - i) * (line[i + 1] - line[i]));
+        put(4 * (y * columns.length + x), between(line[i], line[i + 1], columns[x] - i));
       }
     });
+  }
+
+  // Each label stands on its line, as high up as there is room.
+  labelLines(lines) {
+    const [left, top] = this.toScreen([0, 0, 0]);
+    const [scale, width, height] = [this.scale, this.canvas.clientWidth, this.canvas.clientHeight];
+    const taken = [];
+    const hasRoom = ([x, y]) =>
+      Math.min(x, y, width - x, height - y) > 24 &&
+      taken.every(([a, b]) => Math.abs(x - a) > 40 || Math.abs(y - b) > 14);
+    for (const { label, path, color } of lines) {
+      const points = path.points.map(([x, y]) => [left + scale * x, top + this.view.down * scale * y]);
+      const place = points.sort((a, b) => a[1] - b[1]).find(hasRoom);
+      if (!place) continue;
+      taken.push(place);
+      this.write(label, ...place, color, 11);
+    }
   }
 
   strokeInMm(path, color, width, rim) {
@@ -144,23 +155,27 @@ export class Plane {
     Object.assign(this.context, { strokeStyle: color, lineWidth: width }).stroke(path);
   }
 
-  write(text, x, y, color) {
-    const look = { font: "600 13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" };
+  write(text, x, y, color, size = 13) {
+    const look = { font: `600 ${size}px system-ui, sans-serif`, textAlign: "center", textBaseline: "middle" };
     Object.assign(this.context, look, { strokeStyle: "black", lineWidth: 3, fillStyle: color, lineJoin: "round" });
     this.context.strokeText(text, x, y);
     this.context.fillText(text, x, y);
   }
 
-  // An arrow at the edge points along each beam's axis, as it is projected onto the plane.
+  // An arrow at the edge points along each beam, as it is projected onto the plane. It lies on the beam's axis, or
+  // beside it where the isocentre is out of view.
   drawBeams() {
     const { across, up, down } = this.view;
     const size = [this.canvas.clientWidth, this.canvas.clientHeight];
     const isNamed = this.data.beams.length <= MOST_NAMED_BEAMS;
     const labels = new Map();
     for (const { number, isocenter, direction } of this.data.beams) {
-      const aim = this.toScreen(isocenter);
       const path = new Path2D();
-      path.arc(...aim, 4, 0, 2 * Math.PI);
+      path.arc(...this.toScreen(isocenter), 4, 0, 2 * Math.PI);
+      const aim = this.toScreen(isocenter).map((own, n) => {
+        const edge = Math.min(EDGES[n] + 40, size[n] / 2);
+        return clamp(own, edge, size[n] - edge);
+      });
       const length = Math.hypot(direction[across], direction[up]);
       const along = [direction[across] / length, (down * direction[up]) / length];
       let label = [aim[0] + 14, aim[1] - 12];

@@ -1,7 +1,8 @@
 // The viewer's state and controls. Names from the data are only ever set as text.
 
-import { drawHistogram } from "./histogram.js";
-import { colorIndex, Plane, VIEWS } from "./plane.js";
+import { Histogram, unpackCurves } from "./histogram.js";
+import { Plane, VIEWS } from "./plane.js";
+import { isOverTop, lineColor, paletteOf, plain, readLevels, shareOf } from "./scale.js";
 import { Cube, clamp, indexAt, Shape } from "./volumes.js";
 
 const MOST_ZOOM = 16;
@@ -16,8 +17,10 @@ const slices = (data.ct ?? data.layers[0]).axes.map((axis, number) => {
 });
 const sliceAt = (axis, mm) => Math.round(indexAt(slices[axis], mm));
 const snapped = (place) => place.map((mm, axis) => slices[axis][sliceAt(axis, mm)]);
-const state = { cursor: snapped(data.start), centre: boxMiddle(), zoom: 1, pointer: null };
-const planes = [...root.querySelectorAll("canvas")].map((canvas, n) => new Plane(VIEWS[n], canvas, data, state));
+const state = { cursor: snapped(data.start), centre: boxMiddle(), zoom: 1, pointer: null, loading: 0 };
+const planes = [...root.querySelectorAll("figure canvas")].map((canvas, n) => new Plane(VIEWS[n], canvas, data, state));
+const histogram = new Histogram(control("dvh"), control("dvh-doses"), control("dvh-readout"), data.structures);
+const layerNamed = (name) => data.layers.find((layer) => layer.name === name);
 let isDrawPending = false;
 
 function element(tag, properties, ...children) {
@@ -34,18 +37,39 @@ function swatch(color) {
 
 function formatted(value, layer) {
   const digits = clamp(3 - Math.floor(Math.log10(layer.top)), 0, 8);
-  return `${(Math.abs(value) < layer.step / 2 ? 0 : value).toFixed(digits)} ${layer.unit}`;
+  return `${(Math.abs(value) < layer.step / 2 ? 0 : value).toFixed(digits)} ${layer.unit}`.trim();
 }
 
-function showReadout() {
-  const place = state.pointer ? state.pointer.plane.toPlace(...state.pointer.at) : state.cursor;
+function describe(place, prefix) {
   const isInBox = place.every((mm, axis) => mm >= data.box[axis][0] && mm <= data.box[axis][1]);
   const ct = state.other?.isAlone ? state.other.ct.cube : state.ct;
   const [value, hu] = [state.layer.cube, ct].map((cube) => (cube && isInBox ? cube.at(place) : Number.NaN));
-  control("value").textContent = Number.isNaN(value) ? "No value here" : formatted(value, state.layer);
-  control("position").textContent = `${place.map((mm, axis) => `${"xyz"[axis]} = ${mm.toFixed(2)}`).join(", ")} mm`;
+  const position = place.map((mm, axis) => `${"xyz"[axis]} = ${mm.toFixed(2)}`.replace("-0.00", "0.00"));
   const holding = data.structures.filter((own) => isInBox && own.shape.holds(place)).map((own) => own.name);
-  control("inside").textContent = [...(Number.isNaN(hu) ? [] : [`about ${Math.round(hu)} HU`]), ...holding].join(", ");
+  const inside = [...(Number.isNaN(hu) ? [] : [`about ${Math.round(hu)} HU`]), ...holding];
+  control(`${prefix}value`).textContent = Number.isNaN(value) ? "No value" : formatted(value, state.layer);
+  control(`${prefix}position`).textContent = `${position.join(", ")} mm`;
+  control(`${prefix}inside`).textContent = inside.join(", ");
+}
+
+// The last line is the pointer's while that is on a plane, and the cross then has one of its own above it.
+function showReadout() {
+  const cross = state.place ? `Cross (${state.place.name})` : "Cross";
+  control("cross").hidden = !state.pointer;
+  control("cross-label").textContent = cross;
+  control("label").textContent = state.pointer ? "Pointer" : cross;
+  if (state.pointer) describe(state.cursor, "cross-");
+  describe(state.pointer ? state.pointer.plane.toPlace(...state.pointer.at) : state.cursor, "");
+}
+
+// No list goes on naming a place or a window that the view has left.
+function renewLists() {
+  const { place } = state;
+  const isThere = place?.layer === state.layer.name && place.position.every((mm, axis) => mm === state.cursor[axis]);
+  state.place = isThere ? place : null;
+  control("place").selectedIndex = data.places.indexOf(state.place) + 1;
+  control("window").value = `${state.level} ${state.width}`;
+  if (control("window").selectedIndex < 0) control("window").value = "";
 }
 
 function draw() {
@@ -68,45 +92,80 @@ function draw() {
       figure.querySelector("span").textContent = slider.ariaValueText;
       plane.draw();
     }
+    renewLists();
     showReadout();
-    root.ariaBusy = "false";
+    root.ariaBusy = String(state.loading > 0);
   });
+}
+
+// A map has no histograms of its own, so it shows those of the doses that it comes from.
+function histogramLayers(layer) {
+  const found = [layer, ...layer.beside.map(layerNamed)].filter((own) => own?.dvh);
+  return found.length ? found : [data.layers[0]];
 }
 
 function drawStructures() {
   for (const structure of data.structures) structure.box.checked = structure.on;
-  drawHistogram(control("dvh"), data.dvh, data.structures);
+  histogram.draw(histogramLayers(state.layer));
   draw();
 }
 
 function showScale() {
   const { layer } = state;
-  const palette = data.palettes[layer.kind];
-  const stops = palette.filter((_, index) => index % 15 === 0).map((color) => `rgb(${color})`);
-  control("colors").style.background = `linear-gradient(to right, ${stops})`;
-  const lowest = layer.kind === "difference" ? -layer.top : 0;
-  control("low").textContent = Number(lowest.toPrecision(3));
-  control("high").textContent = `${Number(layer.top.toPrecision(3))} ${layer.unit}`;
-  const marks = layer.lines.map((level) => {
-    const mark = element("i", { title: `${level} ${layer.unit}` });
-    mark.style.left = `${colorIndex(layer, level) / 2.55}%`;
-    return mark;
+  const bar = control("colors").getContext("2d");
+  layer.palette.forEach((color, index) => {
+    Object.assign(bar, { fillStyle: `rgb(${color})` }).fillRect(index, 0, 1, 1);
   });
-  control("colors").replaceChildren(...marks);
+  for (const { value } of layer.levels) {
+    Object.assign(bar, { fillStyle: "black" }).fillRect(
+      Math.min(Math.floor(256 * shareOf(layer, value)), 255),
+      0,
+      1,
+      1,
+    );
+  }
+  control("low").textContent = plain(layer.kind === "difference" ? -layer.top : 0);
+  const over = isOverTop(layer) ? `, then pink to ${plain(layer.peak)}` : "";
+  control("high").textContent = `${plain(layer.top)}${over} ${layer.unit}`;
+  const whole = `${layer.prescribed ? "prescription" : "maximum"}, ${plain(layer.prescribed || layer.highest)}`;
+  const entries = layer.levels.map(({ value, label }) => {
+    const text = `${label.endsWith("%") ? `${label} = ` : ""}${plain(value)} ${layer.unit}`;
+    return element("span", {}, swatch(lineColor(layer, value)), text.trim());
+  });
+  if (layer.typed.includes("%")) entries.push(element("span", { className: "soft" }, `of the ${whole} ${layer.unit}`));
+  if (layer.unread.length) entries.push(element("span", { className: "bad" }, `Not read: ${layer.unread.join(" ")}`));
+  control("levels").replaceChildren(...entries);
 }
 
-async function chooseLayer(number) {
-  const layer = data.layers[number];
+// Doses that are compared share their scale, their lines and the start of their wash.
+const seriesOf = (layer) => (layer.series.length ? layer.series.map(layerNamed).filter(Boolean) : [layer]);
+
+function setLevels(layer, typed) {
+  for (const own of seriesOf(layer)) Object.assign(own, { typed }, readLevels(typed, layer));
+}
+
+async function chooseLayer(layer) {
   root.ariaBusy = "true";
-  control("layer").selectedIndex = number;
+  control("layer").selectedIndex = data.layers.indexOf(layer);
+  state.loading++;
   layer.cube ??= await Cube.of(layer);
-  if (control("layer").selectedIndex !== number) return;
+  for (const own of histogramLayers(layer)) own.curves ??= await unpackCurves(own.dvh);
+  state.loading--;
+  if (data.layers[control("layer").selectedIndex] !== layer) return draw();
+  const series = seriesOf(layer);
+  layer.peak = Math.max(...series.map((own) => own.highest));
+  layer.palette = paletteOf(layer, data.palettes);
   layer.threshold ??= (layer.kind === "map" ? 0.005 : 0.1) * layer.top;
+  if (!layer.levels) setLevels(layer, layer.lines.join(" "));
   state.layer = layer;
   control("threshold").value = layer.threshold / layer.top;
-  control("lines").value = layer.lines.join(" ");
+  control("lines").value = layer.typed;
+  control("steps").hidden = data.layers[0].series.length < 2;
+  control("before").disabled = layer === series[0];
+  control("next").disabled = layer === series.at(-1);
+  for (const own of document.querySelectorAll("[data-layer]")) own.ariaPressed = own.dataset.layer === layer.name;
   showScale();
-  draw();
+  return drawStructures();
 }
 
 function moveTo(place) {
@@ -133,11 +192,10 @@ async function goTo(place) {
   for (const structure of data.structures) structure.on ||= structure.index === place.structure;
   root.scrollIntoView();
   planes[0].canvas.focus({ preventScroll: true });
-  state.pointer = null;
+  Object.assign(state, { pointer: null, takesWheel: false });
+  await chooseLayer(layerNamed(place.layer));
+  state.place = place;
   moveTo([...place.position]);
-  drawStructures();
-  const number = data.layers.findIndex((layer) => layer.name === place.layer);
-  await chooseLayer(Math.max(number, 0));
 }
 
 function connectPointer(plane) {
@@ -165,6 +223,7 @@ function connectPointer(plane) {
   };
   canvas.onpointerdown = (event) => {
     canvas.setPointerCapture(event.pointerId);
+    state.takesWheel = true;
     last = at(event);
     follow(event);
   };
@@ -178,6 +237,7 @@ function connectPointer(plane) {
   };
   canvas.oncontextmenu = (event) => event.preventDefault();
   canvas.onwheel = (event) => {
+    if (!state.takesWheel && !event.ctrlKey) return undefined; // the reader is scrolling past
     event.preventDefault();
     if (event.ctrlKey) return zoomTo(state.zoom * 2 ** (-clamp(event.deltaY, -50, 50) / 150));
     // A wheel's notch is one slice, and a touchpad's small moves add up to one.
@@ -206,7 +266,7 @@ function connectKeys({ canvas, view }) {
     }[event.key];
     if (!action || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();
-    state.pointer = null;
+    Object.assign(state, { pointer: null, takesWheel: true });
     action();
   };
   const slider = canvas.closest("figure").querySelector("input");
@@ -216,7 +276,20 @@ function connectKeys({ canvas, view }) {
 
 function connectControls() {
   control("layer").append(...data.layers.map((layer) => new Option(layer.name)));
-  control("layer").onchange = () => chooseLayer(control("layer").selectedIndex);
+  control("layer").onchange = () => chooseLayer(data.layers[control("layer").selectedIndex]);
+  for (const [name, count] of Object.entries({ before: -1, next: 1 })) {
+    control(name).onclick = () => {
+      const series = seriesOf(state.layer);
+      chooseLayer(series[series.indexOf(state.layer) + count]);
+    };
+  }
+  for (const button of document.querySelectorAll("[data-layer]")) {
+    button.hidden = !layerNamed(button.dataset.layer);
+    button.onclick = () => chooseLayer(layerNamed(button.dataset.layer));
+  }
+  root.querySelector(".panes").onpointerleave = () => {
+    state.takesWheel = false;
+  };
   for (const name of ["level", "width", "opacity", "has-lines", "has-beams"]) control(name).oninput = draw;
   control("window").onchange = () => {
     [control("level").value, control("width").value] = control("window").value.split(" ");
@@ -224,12 +297,11 @@ function connectControls() {
   };
   control("zoom").oninput = () => zoomTo(2 ** control("zoom").valueAsNumber);
   control("threshold").oninput = () => {
-    state.layer.threshold = control("threshold").valueAsNumber * state.layer.top;
+    for (const layer of seriesOf(state.layer)) layer.threshold = control("threshold").valueAsNumber * layer.top;
     draw();
   };
   control("lines").oninput = () => {
-    const numbers = control("lines").value.match(/-?\d+(?:[.,]\d+)?/g) ?? [];
-    state.layer.lines = numbers.map((text) => Number(text.replace(",", ".")));
+    setLevels(state.layer, control("lines").value);
     showScale();
     draw();
   };
@@ -282,15 +354,20 @@ function connectPlaces() {
     control("place").focus({ preventScroll: true });
   };
   for (const source of document.querySelectorAll("[data-place]")) {
-    const place = data.places.find((own) => own.key === source.dataset.place);
-    if (!place) continue;
-    source.classList.add("leads");
-    source.onclick = (event) => {
+    const places = data.places.filter((own) => source.dataset.place && own.keys.includes(source.dataset.place));
+    if (!places.length) continue;
+    const going = (place) => (event) => {
       event.stopPropagation();
-      goTo(place);
+      if (event.target.closest("button") || getSelection().isCollapsed) goTo(place); // else text is being copied
     };
-    const button = element("button", { type: "button", className: "show", ariaLabel: `Show: ${place.name}` }, "Show");
-    (source.querySelector(".bad") ?? source).append(button);
+    source.classList.add("leads");
+    source.onclick = going(places[0]);
+    for (const place of places) {
+      const properties = { type: "button", className: "show", ariaLabel: `Show: ${place.name}`, onclick: going(place) };
+      (source.querySelector(".bad") ?? source).append(
+        element("button", properties, places.length > 1 ? place.name : "Show"),
+      );
+    }
   }
 }
 
@@ -306,7 +383,7 @@ async function start() {
   connectOtherCts();
   connectStructures();
   connectPlaces();
-  await chooseLayer(0);
+  await chooseLayer(data.layers[0]);
   planes.forEach(connectPointer);
   planes.forEach(connectKeys);
   document.body.classList.add("with-viewer");

@@ -8,7 +8,7 @@ function fromBase64(text) {
   return bytes;
 }
 
-async function unpack({ bytes, strides, text }) {
+export async function unpack({ bytes, strides, text }) {
   const stream = new Response(fromBase64(text)).body.pipeThrough(new DecompressionStream("deflate"));
   const raw = new Uint8Array(await new Response(stream).arrayBuffer());
   const count = raw.length / bytes;
@@ -22,6 +22,13 @@ async function unpack({ bytes, strides, text }) {
 
 export function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
+}
+
+// Next to a voxel with no value, the nearer of the two counts.
+export function between(low, high, share) {
+  const value = low + share * (high - low);
+  if (!Number.isNaN(value)) return value;
+  return share < 0.5 ? low : high;
 }
 
 // An index with a fraction, which stops at the outer centres.
@@ -48,7 +55,8 @@ export class Cube {
     this.axes = packed.axes;
     this.spacing = packed.spacing;
     this.codes = codes;
-    this.value = packed.hu ? (code) => packed.hu[code] : (code) => packed.lowest + packed.step * code;
+    const scaled = (code) => (code === packed.unknown ? Number.NaN : packed.lowest + packed.step * code);
+    this.value = packed.hu ? (code) => packed.hu[code] : scaled;
     this.strides = [1, this.axes[0].length, this.axes[0].length * this.axes[1].length];
   }
 
@@ -56,11 +64,11 @@ export class Cube {
     return new Cube(packed, await unpack(packed.data));
   }
 
-  // Interpolated linearly; NaN off the cube.
+  // Interpolated linearly between the voxels that have a value; NaN off the cube, and where most have none.
   at(place) {
     const indices = place.map((mm, axis) => indexOn(this, axis, mm));
     if (indices.some(Number.isNaN)) return Number.NaN;
-    let sum = 0;
+    let [sum, known] = [0, 0];
     for (let corner = 0; corner < 8; corner++) {
       let [offset, share] = [0, 1];
       indices.forEach((index, axis) => {
@@ -68,9 +76,10 @@ export class Cube {
         offset += this.strides[axis] * (isAbove ? Math.ceil(index) : Math.floor(index));
         share *= isAbove ? index % 1 : 1 - (index % 1);
       });
-      sum += share * this.value(this.codes[offset]);
+      const value = this.value(this.codes[offset]);
+      if (!Number.isNaN(value)) [sum, known] = [sum + share * value, known + share];
     }
-    return sum;
+    return known >= 0.5 ? sum / known : Number.NaN;
   }
 
   // The plane at this place, row by row; null off the cube.
@@ -84,7 +93,7 @@ export class Cube {
       for (let column = 0; column < width; column++) {
         const offset = row * this.strides[up] + column * this.strides[across];
         const low = this.value(this.codes[below + offset]);
-        values[row * width + column] = low + (index % 1) * (this.value(this.codes[above + offset]) - low);
+        values[row * width + column] = between(low, this.value(this.codes[above + offset]), index % 1);
       }
     }
     return { values, columns: this.axes[across], rows: this.axes[up] };

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from mmu_bridge.analysis.plots import style
+from mmu_bridge.analysis.setup import machine_angles
 from mmu_bridge.model.delivery.arc import rises
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
@@ -35,7 +36,7 @@ def plot_arc(plan: Plan) -> Figure:
     for axes in (upper, lower):
         axes.set_xlim(*ends)
         axes.xaxis.set_major_locator(MultipleLocator(next(s for s in (1, 2, 5, 10, 15, 30) if np.ptp(ends) / s < 15)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda angle, _: f"{angle % 360:g}"))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda angle, _: f"{machine_angles(plan.case, angle)[0]:g}"))
     upper.tick_params(labelbottom=False)
     style.add_legend(figure, entries, loc="upper right", ncols=len(entries))
     return figure

@@ -1,7 +1,11 @@
 """Plot the DVH, the MU histogram and the convergence, each for one plan or several."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -11,11 +15,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from mmu_bridge.analysis.dvh import highest_dose_gy, scenario_dvhs, volume_curve
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.style import Plans
+from mmu_bridge.model.course import Course
+from mmu_bridge.model.goals.protocol import placed_goals
 from mmu_bridge.model.goals.scope import WHOLE
 from mmu_bridge.model.goals.wording import describe_span
 
 _DVH_POINTS = 600
-_LEGEND_ROWS = 18
 _MOST_DECADES = 6
 
 
@@ -26,10 +31,9 @@ def plot_dvh(plans: Plans) -> Figure:
         entries += [(Line2D([], [], color=style.INK, ls=style.series_dashes(n)), name) for n, name in enumerate(plans)]
     if len(case.scenarios) > 1:
         entries.append((Patch(color=style.INK, alpha=0.18, lw=0), f"Range of {len(case.scenarios)} scenarios"))
-    height = 3.9 + 0.19 * max(len(entries) - _LEGEND_ROWS, 0)
+    height = max(3.9, 0.7 + style.legend_in(label for _, label in entries))
     figure = Figure(figsize=(style.WIDTH_IN, height))
-    label = f"Dose for the course, {case.dose_unit}"
-    axes = style.add_chart(figure, (0.6, 0.5, 6.2, height - 0.6), label, "Volume, %")
+    axes = style.add_chart(figure, (0.6, 0.5, 6.2, height - 0.6), style.dose_label(case), "Volume, %")
     prescribed = case.prescription[1] if case.prescription and case.is_held_to_prescription(WHOLE) else 0.0
     highest = [dose.max() for plan in plans.values() for dose in plan.scenario_doses]
     top = 1.03 * max(prescribed, *highest, *(highest_dose_gy(plan) / case.fractions for plan in plans.values())) or 1.0
@@ -41,11 +45,29 @@ def plot_dvh(plans: Plans) -> Figure:
             if len(curves) > 1:
                 low, high = np.min(curves, axis=0), np.max(curves, axis=0)
                 axes.fill_between(levels, low, high, color=color, alpha=0.2 / len(plans) ** 0.5, linewidth=0)
+    axes.set(xlim=(0, levels[-1]), ylim=(0, 101))
+    if marks := _add_goals(axes, case, colors):
+        entries.append((marks, "A goal's limit"))
     if prescribed:
         entries.append((axes.axvline(prescribed * case.fractions, color="#7b8794", linewidth=0.8), "Prescription"))
-    axes.set(xlim=(0, levels[-1]), ylim=(0, 101))
     style.add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1.02))
     return figure
+
+
+def _add_goals(axes: Axes, case: Course, colors: Mapping[int, style.Color]) -> Artist | None:
+    """Mark the limits that lie on the curves. Each triangle points to the side on which its curve is to pass."""
+    goals = [
+        goal
+        for goal in placed_goals(case)
+        if goal.spelled.is_dose and goal.is_voxel_wise and not (goal.ranked.is_open or goal.spelled.equivalent)
+        if goal.ranked.quantity.is_dose and goal.structure in colors
+        if goal.ranked.scope.has_earlier or (goal.ranked.scope.beam is None and not case.earlier)
+    ]
+    for goal in goals:
+        look: dict[str, Any] = {"color": colors[goal.structure], "markeredgecolor": style.INK, "clip_on": False}
+        if goal.spelled.course_dose_gy <= axes.get_xlim()[1]:
+            axes.plot(goal.spelled.course_dose_gy, 100 * goal.share, "<" if goal.side > 0 else ">", **look)
+    return Line2D([], [], color="white", marker="<", markeredgecolor=style.INK) if goals else None
 
 
 def plain_log_ticks(axis: Axis, lowest: float, highest: float) -> None:

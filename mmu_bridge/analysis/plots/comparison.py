@@ -12,6 +12,7 @@ from mmu_bridge.analysis.dvh import ScenarioDvh, volume_curve
 from mmu_bridge.analysis.gamma import HIGHEST_GAMMA, LOWEST_SHARE
 from mmu_bridge.analysis.plots import style
 from mmu_bridge.analysis.plots.plane_rows import plot_rows
+from mmu_bridge.analysis.setup import machine_angles
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.geometry.rays import beam_axes
@@ -33,7 +34,8 @@ def plot_maps(course: Course, dose: Floats, comparison: Comparison | None = None
         rows.append(
             (comparison.gammas[0], "coolwarm", 0, HIGHEST_GAMMA, "Gamma, {:g} % / {:g} mm".format(*CRITERIA[0]))
         )
-    return plot_rows(course, rows, is_dosed, shown.centre_mm, opaque_from=1)
+    centre_mm = (comparison.local_difference or comparison.largest_difference)[1] if comparison else shown.centre_mm
+    return plot_rows(course, rows, is_dosed, centre_mm, opaque_from=1)
 
 
 def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) -> Figure:
@@ -60,13 +62,14 @@ def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) ->
                 covered = map_coordinates(grid.to_cube(one.covered.astype(np.float32)), places, order=1)
                 curves[0, covered < 0.999] = np.nan
             for number, curve in enumerate(curves):
-                color, dashes = style.series_color(number), style.series_dashes(1 - number)
+                color, dashes = style.series_color(1 - number), style.series_dashes(1 - number)
                 axes.plot(steps[is_shown], curve[is_shown], color=color, ls=dashes)
             axes.set_ylim(0, 1.05 * max(one.reference.max(), one.dose.max()))
             if axis == 1:
-                title = f"{one.name}, gantry {beam.gantry_deg:g}°, couch {beam.couch_deg:g}°"
+                gantry_deg, couch_deg = machine_angles(one.course, beam.gantry_deg, beam.couch_deg)
+                title = f"{one.name}, gantry {gantry_deg:g}°, couch {couch_deg:g}°"
                 axes.set_title(title, fontsize=style.FONT_SIZE, color=style.INK, loc="left", pad=3, parse_math=False)
-    entries = [(Line2D([], [], color=style.series_color(n), ls=style.series_dashes(1 - n)), labels[n]) for n in (0, 1)]
+    entries = [(Line2D([], [], color=style.series_color(n), ls=style.series_dashes(n)), labels[1 - n]) for n in (0, 1)]
     style.add_legend(figure, entries, loc="upper right", ncols=2, borderaxespad=0)
     return figure
 
@@ -74,11 +77,9 @@ def plot_profiles(comparisons: Sequence[Comparison], labels: tuple[str, str]) ->
 def plot_dvhs(course: Course, doses: Mapping[str, Sequence[ScenarioDvh | None]], partial: Sequence[int] = ()) -> Figure:
     """Plot the DVHs of several doses. The last has solid lines, and it alone is drawn for the `partial` structures."""
     colors, entries = style.drawn_structures(course), style.structure_entries(course)
-    height = 3.6 + 0.19 * max(len(entries) - 14, 0)
+    height = max(3.6, 0.3 + style.legend_in([*style.structure_names(course), *doses]))
     figure = Figure(figsize=(style.WIDTH_IN, height))
-    axes = style.add_chart(
-        figure, (0.6, 0.5, 6.2, height - 0.6), f"Dose for the course, {course.dose_unit}", "Volume, %"
-    )
+    axes = style.add_chart(figure, (0.6, 0.5, 6.2, height - 0.6), style.dose_label(course), "Volume, %")
     top = 1.03 * max((dvh.curve.maximum for dvhs in doses.values() for dvh in dvhs if dvh), default=0.0) or 1.0
     levels = np.linspace(0, top, _POINTS)
     for number, (label, dvhs) in enumerate(reversed(list(doses.items()))):

@@ -24,7 +24,7 @@ from mmu_bridge.model.goals.scope import WHOLE
 from mmu_bridge.model.judged_dose import JudgedDose
 from mmu_bridge.model.plan import Plan
 
-_ISODOSES = {80: "white", 100: "#5c0000", 110: "#ff2df0"}
+_ISODOSES = {80: "white", 100: "#5c0000", 110: style.OVER_THE_SCALE}
 _WASH_PERCENT = np.array([10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 100, 105, 110])
 _WINDOW_HU = (-500, 600)
 _MARGIN_MM = 20
@@ -51,14 +51,15 @@ class Plane:
 VIEWS = (Plane("Axial", 2, 0, 1, "RLAP"), Plane("Coronal", 1, 0, 2, "RLSI"), Plane("Sagittal", 0, 1, 2, "APSI"))
 
 
-def plot_dose(plan: Plan) -> Figure:
-    case = plan.case
+def plot_dose(plan: Plan, beside: Sequence[Plan] = ()) -> Figure:
+    """Plot a plan's dose. Those that are shown `beside` each other have one scale, and the planes of the first."""
+    case, first = plan.case, next(iter(beside), plan)
     prescription = case.prescription if case.is_held_to_prescription(WHOLE) else None
-    reference = prescription[1] if prescription else float(plan.dose.max()) or 1.0
-    centre, colors = centre_mm(plan), style.drawn_structures(case)
-    legend_in = style.foot_legend_in(len(colors)) + 0.1
+    reference = prescription[1] if prescription else max(float(own.dose.max()) for own in (plan, *beside)) or 1.0
+    centre, colors = centre_mm(plan if plan.hot_voxels.size else first), style.drawn_structures(case)
+    legend_in = style.foot_legend_in(style.structure_names(case)) + 0.1
     # The axial plane shows the beams' whole paths; the other two close in on the high dose.
-    whole_box, close_box = box_mm(plan, 0.05), box_mm(plan, 0.5)
+    whole_box, close_box = box_mm(first, 0.05), box_mm(first, 0.5)
     extent = np.diff(whole_box).ravel()
     if extent[0] > 1.4 * extent[1]:
         half, top = (style.WIDTH_IN - _GAP_IN) / 2, float(np.clip(style.WIDTH_IN * extent[1] / extent[0], 2.5, 3.8))
@@ -68,7 +69,9 @@ def plot_dose(plan: Plan) -> Figure:
         places = [(0, 0, 5.5, 5.0 + _TITLE_IN), (left, 2.5 + _TITLE_IN, width, 2.5), (left, 0, width, 2.5)]
     base = legend_in + 0.65
     figure = Figure(figsize=(style.WIDTH_IN, base + places[0][1] + places[0][3] + _TITLE_IN))
-    wash = ScalarMappable(BoundaryNorm(_WASH_PERCENT, 256, extend="max"), colormaps["turbo"])
+    wash = ScalarMappable(
+        BoundaryNorm(_WASH_PERCENT, 256, extend="max"), colormaps["turbo"].with_extremes(over=style.OVER_THE_SCALE)
+    )
     panels = []
     for view, box, (x, y, width, height) in zip(VIEWS, (whole_box, close_box, close_box), places, strict=True):
         axes = style.add_axes(figure, x, base + y, width, height)
@@ -85,7 +88,12 @@ def plot_dose(plan: Plan) -> Figure:
             )
 
     whole = f"the {'prescription' if prescription else 'maximum'}, {reference * case.fractions:.4g}"
-    bar = style.add_color_bar(figure, wash, (0.15, legend_in + 0.42, 4.6, 0.11), f"% of {whole} {case.dose_unit}")
+    bar = style.add_color_bar(
+        figure,
+        wash,
+        (0.15, legend_in + 0.42, 4.6, 0.11),
+        f"{'Sum, in ' * bool(case.earlier)}% of {whole} {case.dose_unit}",
+    )
     bar.set_ticks(_WASH_PERCENT.tolist())
     bar.ax.spines[:].set_visible(False)
     lines = [(Line2D([], [], color=c, lw=1.2, path_effects=_edge(1.2)), f"{level} %") for level, c in _ISODOSES.items()]

@@ -32,7 +32,7 @@ def plot_dose_rate(plan: Plan) -> Figure:
     low, high = 10 ** np.floor(powers.min()), 10 ** np.ceil(powers.max())
     steps = np.geomspace(low, high, 200)
 
-    base = style.foot_legend_in(len(colors)) + 0.6
+    base = style.foot_legend_in(style.structure_names(case)) + 0.6
     figure = Figure(figsize=(style.WIDTH_IN, base + 6.3))
     for left, (kind, title) in zip(_LEFTS_IN, KINDS.items(), strict=True):
         rate, plane = getattr(rates, kind), style.add_axes(figure, left, base + 3.15, _WIDTH_IN, 2.85)
@@ -67,7 +67,7 @@ def plot_flash_shares(rows: Sequence[dict[str, Any]]) -> Figure:
     """Plot the FLASH shares of a sweep's `rows` for one case and method, by rising minimum."""
     shares = [row["dose_rate"]["structures"] for row in rows]
     shown = [index for index in range(len(shares[0])) if any(own[index]["over_dose_percent"] for own in shares)]
-    base = style.foot_legend_in(len(shown)) + 0.6
+    base = style.foot_legend_in([shares[0][index]["name"] for index in shown]) + 0.6
     figure = Figure(figsize=(style.WIDTH_IN, base + 2.5))
     entries: dict[int, tuple[Artist, str]] = {}
     for left, (kind, title) in zip(_LEFTS_IN, KINDS.items(), strict=True):

@@ -27,7 +27,7 @@ def plot_let(plan: Plan) -> Figure:
     view, centre, box = VIEWS[0], centre_mm(plan), box_mm(plan, _SHOWN_SHARE)
     structures = (case.structures[index] for index in colors)
     outlines = [view.cut(own.grid, own.mask(), centre) for own in structures]
-    base = style.foot_legend_in(len(colors)) + 0.75
+    base = style.foot_legend_in(style.structure_names(case)) + 0.75
     figure = Figure(figsize=(style.WIDTH_IN, base + _HEIGHT_IN + 0.3))
     for left, (label, values) in zip((0, style.WIDTH_IN - _WIDTH_IN), maps.items(), strict=True):
         axes = style.add_axes(figure, left, base, _WIDTH_IN, _HEIGHT_IN)

@@ -1,8 +1,10 @@
 """Plot several doses, each in a row of three planes."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from mmu_bridge.analysis.plots import style
@@ -39,15 +41,23 @@ def plot_rows(
     figure = Figure(figsize=(style.WIDTH_IN, len(rows) * (_ROW_IN + 0.08) + 0.26))
     for row, (cube, colors, low, high, label) in enumerate(rows):
         bottom = (len(rows) - 1 - row) * (_ROW_IN + 0.08) + 0.06
+        is_over = colors == "turbo" and bool((cube > high).any())
+        scale = colormaps[colors].with_extremes(over=style.OVER_THE_SCALE) if is_over else colors
         for column, view in enumerate(VIEWS):
             axes = style.add_axes(figure, column * (_PANEL_IN + 0.08), bottom, _PANEL_IN, _ROW_IN)
             draw_ct(axes, view, course.ct, centre_mm)
             plane = view.cut(grid, cube, centre_mm)
-            mesh = axes.pcolormesh(*plane, cmap=colors, vmin=low, vmax=high, alpha=1 if row >= opaque_from else 0.7)
+            mesh = axes.pcolormesh(*plane, cmap=scale, vmin=low, vmax=high, alpha=1 if row >= opaque_from else 0.7)
             for cuts in outlines:
                 draw_line(axes, *cuts[column], 0.5, edgecolor="black", linewidth=0.7)
             frame_view(axes, view, box, (_PANEL_IN, _ROW_IN))
             if not row:
                 label_view(axes, view, centre_mm)
-        style.add_color_bar(figure, mesh, (3 * (_PANEL_IN + 0.08), bottom + 0.08, 0.12, _ROW_IN - 0.16), label)
+        style.add_color_bar(
+            figure,
+            mesh,
+            (3 * (_PANEL_IN + 0.08), bottom + 0.08, 0.12, _ROW_IN - 0.16),
+            textwrap.fill(label, 34),
+            extend="max" if is_over else "neither",
+        )
     return figure

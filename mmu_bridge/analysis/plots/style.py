@@ -2,7 +2,8 @@
 
 import colorsys
 import math
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -27,7 +28,9 @@ Box = tuple[float, float, float, float]
 
 WIDTH_IN = 9.0
 FONT_SIZE = 9
-_FOOT_COLUMNS = 5
+_FOOT_COLUMNS, _FOOT_LETTERS, _LEGEND_LETTERS = 5, 120, 24
+"""So many letters fit across the page, and into a line of a legend."""
+OVER_THE_SCALE = "#ff2df0"
 INK, FAINT, ALARM = "#1f2933", "#e1e5ea", "#b3261e"
 _SERIES_COLORS = ("#1f6fb2", "#e07b00", "#2e8b57", "#8e44ad", "#5d6d7e", "#b8860b")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
@@ -68,22 +71,46 @@ def add_legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **pl
     handles = [handle for handle, _ in entries]
     legend = owner.legend(handles, ["x"] * len(entries), frameon=False, fontsize=FONT_SIZE, **placement)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        plain = "".join(c if c.isprintable() else " " for c in label)
-        text.set(text=plain if len(plain) <= 26 else f"{plain[:12]}\u2026{plain[-13:]}", parse_math=False, color=INK)
+        text.set(text="\n".join(_lines(label)), parse_math=False, color=INK)
+
+
+def _lines(label: str) -> list[str]:
+    """Break a long name into lines. None of it is cut, since left and right may differ in one letter."""
+    return textwrap.wrap("".join(c if c.isprintable() else " " for c in label), _LEGEND_LETTERS) or [""]
+
+
+def legend_in(labels: Iterable[str]) -> float:
+    """Return the height of a legend of one column."""
+    return sum(0.05 + 0.15 * len(_lines(label)) for label in labels)
 
 
 def structure_entries(case: Course) -> list[tuple[Artist, str]]:
     return [(Line2D([], [], color=color), case.structures[i].name) for i, color in drawn_structures(case).items()]
 
 
-def foot_legend_in(count: int) -> float:
-    """Return the height of a foot legend with so many entries."""
-    return 0.2 * math.ceil(count / _FOOT_COLUMNS)
+def _foot_columns(labels: Sequence[str]) -> int:
+    longest = max((len(line) for label in labels for line in _lines(label)), default=0)
+    return min(_FOOT_COLUMNS, _FOOT_LETTERS // (longest + 7))  # with room for the line and the gap
+
+
+def foot_legend_in(labels: Sequence[str]) -> float:
+    """Return the height of a foot legend with these entries."""
+    columns = np.array_split(np.arange(len(labels)), _foot_columns(labels))
+    return max(legend_in(labels[index] for index in column) for column in columns)
+
+
+def structure_names(case: Course) -> list[str]:
+    return [case.structures[index].name for index in drawn_structures(case)]
 
 
 def add_foot_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
     if entries:
-        add_legend(figure, entries, loc="lower left", ncols=_FOOT_COLUMNS, borderaxespad=0.1, columnspacing=1.2)
+        columns = _foot_columns([label for _, label in entries])
+        add_legend(figure, entries, loc="lower left", ncols=columns, borderaxespad=0.1, columnspacing=1.2)
+
+
+def dose_label(case: Course) -> str:
+    return f"{'Sum with the earlier dose' if case.earlier else 'Dose for the course'}, {case.dose_unit}"
 
 
 def add_color_bar(figure: Figure, colors: ScalarMappable, box_in: Box, label: str, **more: Any) -> Colorbar:

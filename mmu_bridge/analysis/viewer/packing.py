@@ -32,13 +32,23 @@ def pack_ct(ct: Image, box: Box) -> dict[str, Any]:
 
 
 def pack_values(values: Floats, grid: Grid, box: Box, levels: int) -> dict[str, Any]:
-    """Pack values as codes: a value is `lowest` plus `step` times its code. 0 has a code of its own."""
+    """Pack values as codes: a value is `lowest` plus `step` times its code. 0 has a code of its own, and so has NaN."""
     cube, placed = _cropped(grid.to_cube(values), grid, box, _MOST_DOSE_VOXELS)
-    lowest, highest = min(float(cube.min()), 0.0), max(float(cube.max()), 0.0)
+    lowest, highest = (float(end.reduce(cube, axis=None, initial=0.0)) for end in (np.fmin, np.fmax))
     step = (highest - lowest) / levels or 1.0
-    below = int(np.ceil(-lowest / step))
-    codes = (cube / step + (below + 0.5)).astype(np.uint16, order="C")
-    return placed | {"lowest": -below * step, "step": step, "data": _packed(codes, [1, cube.shape[2]])}
+    below, unknown = int(np.ceil(-lowest / step)), levels + 2
+    codes = np.fmin(cube / step + (below + 0.5), unknown).astype(np.uint16, order="C")
+    return placed | {
+        "lowest": -below * step,
+        "step": step,
+        "unknown": unknown,
+        "data": _packed(codes, [1, cube.shape[2]]),
+    }
+
+
+def pack_percents(percents: Floats) -> dict[str, Any]:
+    """Pack volumes in steps of 0.002 %."""
+    return _packed(np.round(500 * percents).astype(np.uint16), [1])
 
 
 def pack_structure(structure: Structure, box: Box) -> dict[str, Any]:

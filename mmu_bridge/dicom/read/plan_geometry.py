@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.iec import gantry_sign, to_patient_angles
 from mmu_bridge.dicom.read.gantry import gantry_path
 from mmu_bridge.dicom.read.ion_beam import (
     BOLUS,
@@ -21,6 +20,7 @@ from mmu_bridge.dicom.read.ion_beam import (
 from mmu_bridge.dicom.read.parsing import items, number, numbers, parsing, read_whole, text
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.aim import Aim
+from mmu_bridge.model.geometry.iec import gantry_sign, to_patient_angles
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.runtime.spelling import spell
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from pydicom.dataset import Dataset
 
-from mmu_bridge.dicom.iec import spot_sign
 from mmu_bridge.dicom.read.beam_line import (
     absorber_by_point,
     account_for_size,
@@ -26,6 +25,7 @@ from mmu_bridge.model.delivery.delivery import Delivery, FractionGroup
 from mmu_bridge.model.delivery.spots import PROTONS_PER_WEIGHT, Beam, RangeShifter, SpotLayout, StatedOrder
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.aim import Bolus
+from mmu_bridge.model.geometry.iec import spot_sign
 from mmu_bridge.model.machine.machine import Machine
 from mmu_bridge.runtime.assumptions import assume
 

@@ -9,7 +9,6 @@ import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage
 
-from mmu_bridge.dicom import iec
 from mmu_bridge.dicom.write.hardware import Hardware
 from mmu_bridge.dicom.write.instance import dataset, decimal, extend, new_instance, new_uid, reference
 from mmu_bridge.dicom.write.plan_labels import plan_labels
@@ -21,6 +20,7 @@ from mmu_bridge.model.delivery.fields import Field
 from mmu_bridge.model.delivery.flash_order import is_order_fixed
 from mmu_bridge.model.delivery.schedule import TreatmentBeam
 from mmu_bridge.model.delivery.spots import Spots
+from mmu_bridge.model.geometry import iec
 from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.machine.particle import Particle

@@ -92,6 +92,12 @@ def as_sum(dose: Dataset, earlier_plans: Sequence[tuple[str, str]], *, is_mapped
     )
 
 
+def as_let(dose: Dataset) -> Dataset:
+    """Mark an RT Dose as holding LET. DICOM has no unit for that, and RELATIVE keeps it from being taken for Gy."""
+    words = "Dose-averaged LET in keV/um"
+    return extend(dose, DoseUnits="RELATIVE", DoseComment=words, SeriesDescription=words)
+
+
 def as_session(dose: Dataset) -> Dataset:
     """Mark the RT Dose of a beam or of a fraction group as that of one fraction."""
     comment = dose.DoseComment.replace("Whole course", "One fraction")

@@ -11,7 +11,7 @@ from synthetic import with_patient
 
 import mmu_bridge
 from mmu_bridge import InputError
-from mmu_bridge.dicom import iec
+from mmu_bridge.model.geometry import iec
 from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.influence import Influence
 
