@@ -6,7 +6,7 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.solve.descent import Descent, SolverWorkspace, undecided
-from mmu_bridge.solve.problem import Iterate
+from mmu_bridge.solve.problem import Iterate, Problem
 from mmu_bridge.solve.terms.term import Levels, Status
 from mmu_bridge.solve.tuning import RANKING, SWEEPS, Anneal
 
@@ -98,6 +98,17 @@ def confirm(workspace: SolverWorkspace, best: Iterate) -> Iterate:
     return best
 
 
+def conceded_levels(problem: Problem, now: Iterate, share: float) -> Levels:
+    """Return levels that move each limit that is out of reach to its figure, and on by a share of the prescription."""
+    step_gy = share * problem.scale.dose_gy
+    return {
+        goal: level._replace(slack_gy=level.slack_gy + found.excess_gy + step_gy)
+        for goal in problem.goals
+        for level, found in [(now.task.level(goal), now.term_values[goal])]
+        if level.status is Status.RELAXED and found.excess_gy > 2 * abs(step_gy) and not found.is_closing
+    }
+
+
 class _Stages(Descent):
     """This descent's stages sweep only a pool: the spots in use, and the most promising others."""
 
@@ -118,15 +129,8 @@ class _Stages(Descent):
 
     def concede(self) -> None:
         """Ask of each goal that is plainly out of reach a little less than it has come to."""
-        now, step_gy = self.now, RANKING.conceded * self.problem.scale.dose_gy
-        levels: Levels = {
-            goal: level._replace(slack_gy=level.slack_gy + term_value.excess_gy + step_gy)
-            for goal in self.problem.goals
-            for level, term_value in [(now.task.level(goal), now.term_values[goal])]
-            if level.status is Status.RELAXED and term_value.excess_gy > 2 * step_gy and not term_value.is_closing
-        }
-        if levels:
-            self.now = replace(self.problem.with_levels(now, levels), momentum=now.momentum)
+        if levels := conceded_levels(self.problem, self.now, RANKING.conceded):
+            self.now = replace(self.problem.with_levels(self.now, levels), momentum=self.now.momentum)
             self.best = self.problem.with_levels(self.best, levels)
 
     def settle(self) -> Iterate:

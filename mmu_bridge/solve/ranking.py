@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.solve.attempt import Attempt, Outcome
@@ -53,9 +53,13 @@ def _with_rank(attempt: Attempt, whole: Formulation, earlier: Outcome) -> Outcom
         share = RANKING.weakening**number
         levels = held | dict.fromkeys(own, Level(Status.RELAXED, strength=share))
         # The last tries keep to the spots in use, so that neither the minimum nor a limit on delivery is at stake.
-        found = replace(attempt, start=best.checkpoint).run(whole.up_to(rank, share), levels, on_same_spots=number > 1)
-        if found and not _loses(found, best, math.nextafter(rank, 0)):
-            return found
+        tries = [partial(replace(attempt, start=best.checkpoint).run, on_same_spots=number > 1)]
+        if number == 2 and attempt.limits.delivery.is_limited:  # layers chosen without the rank leave it little
+            tries.insert(0, partial(attempt.run))
+        for run in tries:
+            found = run(whole.up_to(rank, share), levels)
+            if found and not _loses(found, best, math.nextafter(rank, 0)):
+                return found
     return best
 
 

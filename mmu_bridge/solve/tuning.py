@@ -145,13 +145,14 @@ class RankingSettings:
     alone: float = 3.0  # that of an only rank, which has just the default objectives to beat; more settles too slowly
     target: float = 4.0  # the price of a target's goal beside a mean of its rank, which 1 Gy of it seldom buys more of
     peak: float = 6.0  # the same for an organ's peak, which falls by about 1 Gy for each that a target gives up
+    dearest_mean: float = 1 / 3  # of the prescription; a higher mean lies in a target, and each 1 % has the same price
     trailing: float = 0.7  # that of safeguards right after the last rank: they yield to a maximum, but not to a mean
     floor: float = 1.4  # that of a floor beside the other safeguards, since a cold spot is the worse fault
     margin_price: float = 0.15  # above what sparing the organs costs a goal, and well under what a missed one does
     weakening: float = 0.2  # of a rank's price, each time that it would have cost an earlier one
     tries: int = 4  # after which it has less weight than the objective
     slack: float = 0.003  # what later ranks may take from a missed goal, or they could not move at all
-    conceded: float = 0.006  # of the prescription; the last bit that a missed goal gains costs all else the most
+    conceded: float = 0.002  # of the prescription; the last bit that a missed goal gains costs all else the most
     conceded_at: float = 0.6  # of the first anneal, by when it is known what such a goal can reach
     precedence: float = 100.0  # a squared miss counts this many times less with each rank
     within_reach: float = 0.004  # such a miss will close as the solve goes on
@@ -183,6 +184,8 @@ class SelectionSettings:
     stages_to_adapt: int = 3  # after groups close, until the others have taken over
     least_cost: float = 1e-6  # of an empty plan's objective, for the price to be a share of
     ruinous: float = 0.05  # of an empty plan's objective: the target is off by a fifth, which is no plan however fast
+    still_asked: float = 0.01  # of the prescription, beyond what a missed goal reaches with all groups open
+    worth_regaining: float = 0.03  # of its dose: what a choice of groups may cost a goal that is missed anyway
     nearly: float = 1.15  # times the limits; a minimum closes about so many of the opening's layers by itself
     small: float = 0.1  # of the work for retries; a problem whose opening takes less can afford the spare paths
     negligible: float = 0.003  # of the objective, the time or the weight: not worth another round
@@ -257,7 +260,7 @@ DOSE_PRICE, RANKING, SELECTION = DosePriceSettings(), RankingSettings(), Selecti
 FORECAST, ARCS, EXCHANGE = ForecastSettings(), ArcSettings(), ExchangeSettings()
 
 # A goal must hold exactly, after MU rounding too. A constraint has a tolerance of 0.1 %, and outranks goals.
-GOAL = LimitKind(aim=-2e-3, accepted=-3e-4, met=-3e-5, strongest=0.5, stiffest=30.0, tightest=0.012)
+GOAL = LimitKind(aim=-2e-3, accepted=-3e-4, met=-3e-5, strongest=0.5, stiffest=30.0, tightest=0.005)
 CONSTRAINT = LimitKind(
     aim=-1e-4, accepted=1e-4, met=9e-4, strongest=1.0, softest=0.01, early=0.03, growth=1.25, reach=9
 )

@@ -15,8 +15,8 @@ from mmu_bridge.model.goals.protocol import placed_goals
 from mmu_bridge.model.scenarios import largest_errors
 
 # The penalties define the reported objective. Those on one figure are per Gy of the prescription, so no unit matters.
-_EVEN, _CONFORMAL, _FAR_AWAY, _LESS_DOSE = 1000.0, 10.0, 1000.0, 11.0
-_SPARED_MEAN, _SPARED_PEAK, _BESIDE_A_PEAK = 55.0, 34.0, 4.0
+_EVEN, _CONFORMAL, _FAR_AWAY, _LESS_DOSE = 1000.0, 10.0, 1e4, 12.0
+_SPARED_MEAN, _SPARED_PEAK, _BESIDE_A_PEAK = 65.0, 33.0, 4.0
 """These are near the knee on six head-and-neck patients: ten times as much gains 1 Gy, and costs body and maximum."""
 _SERIAL_EXPONENT = 14.0
 """An EUD of this exponent stands for an organ's peak, and follows it also where a contour is far too wide."""

@@ -12,7 +12,7 @@ import numpy as np
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.options.choices import Effort
-from mmu_bridge.solve.annealing import approach, harden, open_up, relax
+from mmu_bridge.solve.annealing import approach, conceded_levels, harden, open_up, relax
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.descent import SolverWorkspace
 from mmu_bridge.solve.groups.arcs import ArcRule, within_reach
@@ -71,6 +71,10 @@ class Selection:
         opening = relax(workspace, approach(workspace, open_up(workspace, start)), SELECTION.stages_to_adapt)
         if not opening.weights.any():
             return
+        # Prices and tolerances are shares of the cost, which must not grow with a limit that no choice can meet.
+        asked_cost = opening.merit.cost
+        opening = self._problem.with_levels(opening, conceded_levels(self._problem, opening, -SELECTION.still_asked))
+        self._sunk_cost = asked_cost - opening.merit.cost
         opening_visits = workspace.block_visits / SELECTION.small
         is_small = opening_visits < EFFORTS[self._effort].spare_visits
         self._ruined = self._cost(opening) + SELECTION.ruinous * self._problem.scale.empty_objective
@@ -115,9 +119,13 @@ class Selection:
         return draft.iterate, draft
 
     def _lost_goals(self, opening: Iterate) -> list[Limit]:
-        """List the goals that hold with all groups open, and not in the best plan."""
-        missed = self._incumbent.best.missed if self._incumbent.best else {}
-        return [goal for goal in missed if goal in self._problem.goals and opening.miss(goal) < RANKING.within_reach]
+        """List the goals that the best plan misses, and that hold or come much nearer with all groups open."""
+        missed, lost = self._incumbent.best.missed if self._incumbent.best else {}, []
+        for goal in (goal for goal in missed if goal in self._problem.goals):
+            least = opening.miss(goal) + opening.task.level(goal).slack_gy / goal.scale_gy
+            if least < RANKING.within_reach or missed[goal] / goal.scale_gy > least + SELECTION.worth_regaining:
+                lost.append(goal)
+        return lost
 
     def _regain_goals(self, opening: Iterate, draft: Draft, rank: float, *, is_small: bool) -> None:
         """Choose groups for the goals up to a rank alone, since otherwise they fade by a cost that all goals share."""
@@ -236,7 +244,7 @@ class Selection:
             error_s, margin_s = found.seconds - minimums.total_s, margin_s * (2 if found.late_s else 1)
             self._aim_s = self._limit_s - margin_s - error_s
             gain = minimums.loss - draft.tables.within(self._aim_s).loss
-            is_fair = (self._incumbent.best or found).cost < SELECTION.disappointing * draft.cost
+            is_fair = (self._incumbent.best or found).cost - self._sunk_cost < SELECTION.disappointing * draft.cost
             if (was_in_time and is_fair) or (not found.late_s and gain < SELECTION.negligible * draft.cost):
                 return
             was_in_time = not found.late_s

@@ -174,7 +174,19 @@ class Terms:
                 self._point_weight,
             )
             measures = [CellMeasure(own, GOAL.reach * scale.dose_gy, free_count) for own in doses]
-        limit = GoalLimit(measures, side, limit_gy, weight, scale, goal.rank, goal.key, goal.margin_gy, price)
+        is_mean = side > 0 and isinstance(goal.spelled.metric, PowerMean) and not (goal.is_on_peak or ranked.models)
+        limit = GoalLimit(
+            measures,
+            side,
+            limit_gy,
+            weight,
+            scale,
+            goal.rank,
+            goal.key,
+            goal.margin_gy,
+            price,
+            is_organs_mean=is_mean and goal.structure not in self._case.targets,
+        )
         limit.label = f"{'the safeguard ' * isinstance(goal, Safeguard)}{goal.name} {describe_goal(ranked)}"
         return limit
 

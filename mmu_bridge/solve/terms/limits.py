@@ -93,6 +93,8 @@ class Limit:
         ]
         past, room = [side * (own.values - aim_gy) for own in measured], abs(accepted_gy - aim_gy)
         worst_gy = float((joined := np.concatenate(past)).max(initial=-math.inf))
+        if level.status is Status.RELAXED:
+            level = level._replace(strength=level.strength * self._discount(aim_gy + worst_gy))
 
         def add_to(surrogate: Surrogate, maturity: float) -> None:
             stiffest = self._weight / self._kind.softest * (self._kind.stiffest if maturity == 1 else self._kind.early)
@@ -130,6 +132,10 @@ class Limit:
     def _yields(self, held: list[tuple[Ints, Floats]], margin_gy: float, strength: float) -> tuple[float, float]:
         """Return how far the bound gives way in this stage, and the most that one entry may push."""
         return -self._tightening_gy, strength * self._largest
+
+    def _discount(self, figure_gy: float) -> float:
+        """Return the share of its price that it has at this figure, while it only has a cost."""
+        return 1.0
 
     def _is_saturated(self, strength: float) -> bool:
         return any((own.multipliers >= strength * self._largest).any() for own in self._lagrangians)
@@ -172,10 +178,13 @@ class GoalLimit(Limit):
         key: Hashable,
         margin_gy: float = 0.0,
         worth: float = 1.0,
+        *,
+        is_organs_mean: bool = False,
     ) -> None:
         super().__init__(measures, side, limit_gy, GOAL, weight, scale.dose_gy, rank, key)
         self._margin_gy, usual = margin_gy, 2 * scale.penalty * scale.dose_gy * GOAL.strongest
         self._price, self._margin_price = worth * usual, RANKING.margin_price * usual
+        self._dearest_gy = is_organs_mean * RANKING.dearest_mean * scale.dose_gy
 
     def _yields(self, held: list[tuple[Ints, Floats]], margin_gy: float, strength: float) -> tuple[float, float]:
         known = [(*own.recalled(entries), past) for own, (entries, past) in zip(self._lagrangians, held, strict=True)]
@@ -185,6 +194,9 @@ class GoalLimit(Limit):
             return given_gy - inside_gy, math.inf
         lower, farther_gy = min(strength * self._price, self._margin_price), max(margin_gy, inside_gy)
         return min(yielding(multipliers, weights, past + farther_gy, lower) - farther_gy, -inside_gy), math.inf
+
+    def _discount(self, figure_gy: float) -> float:
+        return self._dearest_gy / max(figure_gy, self._dearest_gy) if self._dearest_gy else 1.0
 
     def _is_saturated(self, strength: float) -> bool:
         return self.pull >= 0.99 * strength * self._price
