@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 from scipy.io import loadmat
+from warm_process import command
 
 ROOT = Path(__file__).resolve().parents[1]
 HELPERS = ROOT / "tests" / "matlab" / "helpers"
@@ -72,8 +73,7 @@ class Session:
         ]
 
     def command(self, *arguments, status=0):
-        line = [sys.executable, "-m", "mmu_bridge", *map(str, arguments)]
-        done = subprocess.run(line, cwd=self.folder, capture_output=True, text=True)
+        done = command(*arguments, cwd=self.folder)
         assert done.returncode == status, done.stderr
         return done.stdout
 

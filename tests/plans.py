@@ -1,7 +1,6 @@
 """Cases, weights and machine files for the tests of what is written."""
 
 import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from outside_check import read_dose
 from pydicom.uid import RTPlanStorage
 from scipy.interpolate import RegularGridInterpolator
 from synthetic import with_objectives
+from warm_process import command as command
 
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.spots import Beam, SpotLayout, Spots
@@ -106,11 +106,6 @@ def validator_errors(dciodvfy, path):
     lines = subprocess.run([dciodvfy, path], capture_output=True, text=True, errors="replace").stderr.splitlines()
     assert {"RTIonPlan", "RTDose", "CTImage", "RTStructureSet"} & set(lines), lines
     return [line for line in lines if "Error" in line and "<ModulatedScanModeType>" not in line]
-
-
-def command(*arguments, **options):
-    line = [sys.executable, "-m", "mmu_bridge", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, **options)
 
 
 def contents(folder):

@@ -23,12 +23,13 @@ def optimize(
     from mmu_bridge.intake.case import case_from
     from mmu_bridge.results.folder import ResultFolder
     from mmu_bridge.workflows import preloading
-    from mmu_bridge.workflows.planning import optimized_plan
 
     folder = ResultFolder(out, export_options, [*files, *read_options.paths(), *solver_options.paths()])
     is_large = preloading.is_large(files)
     with meanwhile(preloading.load_solver, preloading.load_dicom_export, when=is_large):
         case = case_from(files, read_options)
+    from mmu_bridge.workflows.planning import optimized_plan  # which has loaded meanwhile
+
     folder.prepare(case)
     for_results = (partial(preloading.place_structures, case), preloading.load_report)[: 1 + export_options.report]
     with (

@@ -10,6 +10,7 @@ from mmu_bridge.model.delivery.spots import Beam
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.rays import beam_axes
 from mmu_bridge.runtime.compiled import kernel
+from mmu_bridge.runtime.parallel import in_parallel, parts
 
 Array = NDArray[Any]
 Singles = NDArray[np.float32]
@@ -55,9 +56,14 @@ def depths_along(
     """Return the [ray, plane] depths in water at even distances past the isocentre, and where each ray enters, or
     infinity."""
     depths, skins = np.empty((len(aims_mm), planes), np.float32), np.empty(len(aims_mm), np.float32)
-    places, ends = np.empty(sum(grid.shape), np.int64), np.empty(sum(grid.shape) + 1)
     cube, counts, source_mm = stopping_power.reshape(-1), np.array(grid.shape[::-1]), -beam.source_distance_mm
-    _accumulate(cube, counts, *_rays(grid, beam, aims_mm), source_mm, first_mm, step_mm, places, ends, depths, skins)
+
+    def trace(part: slice) -> None:
+        work = np.empty(sum(grid.shape), np.int64), np.empty(sum(grid.shape) + 1)
+        rays = _rays(grid, beam, aims_mm[part])
+        _accumulate(cube, counts, *rays, source_mm, first_mm, step_mm, *work, depths[part], skins[part])
+
+    in_parallel(trace, parts(len(aims_mm)))
     return depths, skins
 
 

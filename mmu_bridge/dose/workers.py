@@ -12,9 +12,6 @@ from mmu_bridge.runtime.cores import core_count
 
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8
-"""More gain little, as writing a matrix is bound by the memory's speed."""
-
 
 class Workers(Protocol):
     """Workers run tasks, and give their results in order."""
@@ -51,7 +48,7 @@ class Pool:
 def local_workers(count: int | None = None) -> Iterator[Workers]:
     """Yield a pool of threads, which share one import and the patient, and need no guard in the caller's script. The
     tasks free the GIL."""
-    count = count or min(core_count(), _MOST_THREADS)
+    count = count or core_count()
     with ThreadPoolExecutor(count, thread_name_prefix="mmu-bridge-dose") as pool:
         yield Pool(pool.submit, count, share_memory=True)
 

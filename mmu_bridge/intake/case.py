@@ -8,10 +8,7 @@ from pathlib import Path
 
 from mmu_bridge.intake.biology import read_phases
 from mmu_bridge.intake.boli import with_recorded_boli
-from mmu_bridge.intake.building import case_of
 from mmu_bridge.intake.objectives import names_in_dicom, names_in_workspace, read_settings
-from mmu_bridge.intake.patient import apply_protocol, overridden
-from mmu_bridge.intake.setup import spot_targets
 from mmu_bridge.intake.workspace_patient import WorkspacePlan, without_voxels
 from mmu_bridge.matrad.biology import LET_MATRIX, RBE_MATRICES, read_asked, require_same_tissue
 from mmu_bridge.matrad.cst import read_left_out, read_overrides, read_structures
@@ -58,6 +55,11 @@ def _read(paths: Sequence[Path], options: ReadOptions) -> Case:
     if not is_constant and read_asked(read_variables(paths, ["pln"]).get("pln")):
         matrices += RBE_MATRICES
     variables = read_variables(paths, matrices=matrices)
+    # Only now, as their libraries can load while a large file is inflated.
+    from mmu_bridge.intake.building import case_of
+    from mmu_bridge.intake.patient import apply_protocol, overridden
+    from mmu_bridge.intake.setup import spot_targets
+
     workspace = interpret(variables, ", ".join(map(str, paths)))
     if settings is not None and settings.scenario_probabilities is not None:
         with located(settings.origin):
@@ -155,6 +157,8 @@ def _readable_overrides(cst: Node) -> dict[int, float]:
 
 def _stored_targets(drawn: Patient, planning: Planning) -> tuple[Structure, ...]:
     """Return the targets that matRad placed the spots for, which it did by the cst's own objectives."""
+    from mmu_bridge.intake.setup import spot_targets
+
     with suppress(InputError), unsaid_assumptions():
         return spot_targets(drawn.structures, drawn.stored.protocol(drawn.structures, planning))
     return spot_targets(drawn.structures, PlacedProtocol.blank(drawn.structures))

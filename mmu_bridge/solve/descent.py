@@ -8,9 +8,9 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.runtime.lanes import WIDTH, aligned_zeros
+from mmu_bridge.runtime.parallel import in_parallel, parts
 from mmu_bridge.solve.kernels import sweep as kernels
 from mmu_bridge.solve.kernels.bands import FigureRows, sweeps_in_bands
-from mmu_bridge.solve.kernels.compiled import in_parallel, parts
 from mmu_bridge.solve.kernels.packing import PackedColumn, Packing
 from mmu_bridge.solve.kernels.survey import survey
 from mmu_bridge.solve.kernels.tiles import add_dose, live_tiles

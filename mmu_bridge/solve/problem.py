@@ -14,7 +14,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals.ceilings import HEADROOM
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.runtime.lanes import aligned_zeros
-from mmu_bridge.solve.kernels.compiled import in_parallel
+from mmu_bridge.runtime.parallel import in_parallel
 from mmu_bridge.solve.kernels.surrogate import Surrogate
 from mmu_bridge.solve.kernels.tiles import Singles
 from mmu_bridge.solve.rows.layout import Layout

@@ -260,7 +260,7 @@ DOSE_PRICE, RANKING, SELECTION = DosePriceSettings(), RankingSettings(), Selecti
 FORECAST, ARCS, EXCHANGE = ForecastSettings(), ArcSettings(), ExchangeSettings()
 
 # A goal must hold exactly, after MU rounding too. A constraint has a tolerance of 0.1 %, and outranks goals.
-GOAL = LimitKind(aim=-2e-3, accepted=-3e-4, met=-3e-5, strongest=0.5, stiffest=30.0, tightest=0.005)
+GOAL = LimitKind(aim=-2e-3, accepted=-3e-4, met=-3e-5, strongest=0.5, stiffest=30.0, tightest=0.012)
 CONSTRAINT = LimitKind(
     aim=-1e-4, accepted=1e-4, met=9e-4, strongest=1.0, softest=0.01, early=0.03, growth=1.25, reach=9
 )

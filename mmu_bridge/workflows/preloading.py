@@ -21,6 +21,7 @@ def is_large(files: Sequence[PathLike]) -> bool:
 
 
 def load_solver() -> None:
+    import_module("mmu_bridge.workflows.planning")
     import_module("mmu_bridge.solve.warm_up").warm_up()
 
 

@@ -143,13 +143,13 @@ def test_a_rank_is_never_lost_to_a_later_one_or_to_an_objective(seed):
     assert after.constraints_met >= before.constraints_met
 
 
-@pytest.mark.parametrize("seed", [2, 3, 4, 7, 9, 10, 11, 13, 14])
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 7, 8, 9, 10, 11, 13, 14, 15, 23])
 def test_a_tighter_limit_never_gives_more_dose(seed):
-    """The search for layers has the property only roughly, and that of an arc not at all, so these seeds have none."""
+    """A search for layers has the property only roughly. Arcs with too little time to cover the target lack it."""
     case, options = drawn(seed, is_protocol=True)
     figure, achieved = ("Dmean", "Dmax", "D20%")[seed % 3], []
     for limit in (45, 25, 12, 1):
         goal = RankedGoal(text=f"{figure} <= {limit} Gy", rank=2)
         achieved.append(mmu_bridge.optimize(with_goals(case, Organ=(goal,)), **options).evaluation.goals[1].achieved)
-    leeway = 1.5 if options.keys() & {"max_time", "max_layers"} else 0.5
+    leeway = 1.5 if options["arc"] or options.keys() & {"max_time", "max_layers"} else 0.5
     assert (np.array(achieved) <= np.minimum.accumulate(achieved) + leeway).all(), achieved

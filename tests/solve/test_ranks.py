@@ -8,6 +8,9 @@ from synthetic import FAR, NEAR, TARGET, matrices, protocol_case, verdicts
 
 import mmu_bridge
 from mmu_bridge import InputError
+from mmu_bridge.model.goals.metrics import PointDose, Side
+from mmu_bridge.model.goals.objective import Objective
+from mmu_bridge.solve.kernels.surrogate import Surrogate
 
 
 def lexicographic_optimum(dense, goals):
@@ -163,3 +166,21 @@ def test_normalising_scales_the_plan_of_the_ranks_even_where_that_breaks_a_goal(
     plain, scaled = (mmu_bridge.optimize(phantom, normalize=own, **options) for own in (None, "D95"))
     assert plain.passes and not scaled.passes
     np.testing.assert_allclose(scaled.weights, plain.weights * 60 / plain.course_dose.figure("PTV", "D95%"), rtol=0.01)
+
+
+def test_a_stiff_limit_stays_exact_beside_nearer_weak_ones():
+    """Left out of a voxel's model, it would be overshot in one stage and fought in the next."""
+    surrogate = Surrogate(1, 0)
+    surrogate.reset(np.full(16, 2.0, np.float32))
+    for weight, knee in ((1.0, 2.01), (1.0, 2.02), (1e3, 2.1)):
+        surrogate.add_square(np.zeros(1, np.int64), weight, knee, 1)
+    surrogate.dose[0] = 2.2
+    assert surrogate.derivatives(0.0)[0][0] == pytest.approx(2 * 1e3 * 0.1, rel=0.01)
+
+
+def test_the_streak_term_is_steep_for_a_streak_and_bounded_for_a_whole_beam():
+    term = Objective(PointDose(), 1.0, 2e4, Side.OVER, saturation=4.0)
+    streak, beam = np.r_[1.1, np.zeros(9999)], np.full(10_000, 2.0)
+    assert term.value(streak) == pytest.approx(2e4 * 0.1**2 / 1e4, rel=0.01)
+    assert term.gradient(beam).sum() == pytest.approx(2 * np.sqrt(4 * 2e4), rel=0.01)
+    assert term.gradient(beam).sum() == pytest.approx((term.value(beam + 1e-6) - term.value(beam)) / 1e-6, rel=1e-4)

@@ -14,6 +14,7 @@ from mmu_bridge.model.delivery.spots import Beam
 from mmu_bridge.model.geometry.hilbert import hilbert_order
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.runtime.compiled import inlined, kernel
+from mmu_bridge.runtime.parallel import in_parallel, parts
 
 PATHS = np.array(
     [
@@ -105,16 +106,21 @@ def look_along(
     near = np.flatnonzero(np.square(aside_mm).sum(axis=0) <= reach_mm**2)
     near = near[hilbert_order(*body.dose_grid.indices(body.dose_voxels[near]))]
     figures, detours = np.empty((FIGURES, near.size), np.float32), np.empty((near.size, len(PATHS)), np.int16)
-    kept = np.empty(near.size, np.int64)
+    is_kept = np.zeros(near.size, np.bool_)
     if near.size:
         scattering = np.interp(np.arange(0, _SCATTERING[0, -1], _SCATTERING_STEP), *_SCATTERING)
         sources = np.array(beam.source_distances_mm)
         physics = _Physics(scattering_strength(particle), float(shifter_mm), float(deepest_mm), sources, scattering)
-        work = np.empty((2, max(_SLABS, len(PATHS))))
-        kept = kept[: _survey(_trace(body, beam, places.take(near, axis=1)), physics, work, kept, figures, detours)]
-    near = near[kept]
+        lattice = _trace(body, beam, places.take(near, axis=1))
+
+        def survey(part: slice) -> None:
+            work = np.empty((2, max(_SLABS, len(PATHS))))
+            _survey(lattice, physics, part.start, part.stop, work, is_kept, figures, detours)
+
+        in_parallel(survey, parts(near.size))
+    near = near[is_kept]
     singles = coordinates.take(near, axis=1).astype(np.float32)
-    return BeamView(body.dose_voxels[near], singles, figures[:, : near.size], detours[: near.size])
+    return BeamView(body.dose_voxels[near], singles, figures.compress(is_kept, 1), detours.compress(is_kept, 0))
 
 
 def _trace(body: Body, beam: Beam, places_mm: Floats) -> _Lattice:
@@ -138,10 +144,19 @@ def _trace(body: Body, beam: Beam, places_mm: Floats) -> _Lattice:
 
 
 @kernel
-def _survey(lattice: _Lattice, physics: _Physics, work: Array, kept: Array, figures: Array, detours: Array) -> int:
-    """Fill the last three arrays for the voxels that are not too deep, and return their number."""
-    count, places, paths = 0, lattice.places, work[1]
-    for voxel in range(places.shape[1]):
+def _survey(
+    lattice: _Lattice,
+    physics: _Physics,
+    first: int,
+    last: int,
+    work: Array,
+    is_kept: Array,
+    figures: Array,
+    detours: Array,
+) -> None:
+    """Fill the last three arrays for those voxels from `first` up to `last` that are not too deep."""
+    places, paths = lattice.places, work[1]
+    for voxel in range(first, last):
         x, y, z = places[0, voxel], places[1, voxel], places[2, voxel]
         ray, distance = lattice.depths[int(y + 0.5), int(x + 0.5)], lattice.first_plane_mm + z * _PLANE_MM
         way, own = max(distance - lattice.skins[int(y + 0.5), int(x + 0.5)], 0.0), _on_ray(ray, z)
@@ -163,14 +178,12 @@ def _survey(lattice: _Lattice, physics: _Physics, work: Array, kept: Array, figu
         if least > physics.deepest_mm:
             continue
         for path in range(len(PATHS)):
-            detours[count, path] = np.rint(min(max((paths[path] - mean) / DETOUR_UNIT_MM, -32000), 32000))
+            detours[voxel, path] = np.rint(min(max((paths[path] - mean) / DETOUR_UNIT_MM, -32000), 32000))
             squares += (paths[path] - mean) ** 2
-        figures[DEPTH, count], figures[SPREAD, count] = mean, np.sqrt(squares / len(PATHS))
-        figures[SKIN, count], figures[SCATTER, count] = distance - way, scatter
-        figures[PLATEAU_LEVER, count], figures[PEAK_LEVER, count], figures[HALO_LEVER, count] = plateau, peak, halo
-        kept[count] = voxel
-        count += 1
-    return count
+        figures[DEPTH, voxel], figures[SPREAD, voxel] = mean, np.sqrt(squares / len(PATHS))
+        figures[SKIN, voxel], figures[SCATTER, voxel] = distance - way, scatter
+        figures[PLATEAU_LEVER, voxel], figures[PEAK_LEVER, voxel], figures[HALO_LEVER, voxel] = plateau, peak, halo
+        is_kept[voxel] = True
 
 
 @inlined

@@ -15,7 +15,7 @@ from mmu_bridge.model.goals.protocol import placed_goals
 from mmu_bridge.model.scenarios import largest_errors
 
 # The penalties define the reported objective. Those on one figure are per Gy of the prescription, so no unit matters.
-_EVEN, _CONFORMAL, _FAR_AWAY, _LESS_DOSE = 1000.0, 10.0, 1e4, 12.0
+_EVEN, _CONFORMAL, _FAR_AWAY, _LESS_DOSE = 1000.0, 10.0, 2e4, 12.0
 _SPARED_MEAN, _SPARED_PEAK, _BESIDE_A_PEAK = 65.0, 33.0, 4.0
 """These are near the knee on six head-and-neck patients: ten times as much gains 1 Gy, and costs body and maximum."""
 _SERIAL_EXPONENT = 14.0
@@ -62,9 +62,9 @@ def default_objectives(case: Course) -> list[TermGroup]:
     far = case.memo.get(
         "far", [case.dose_grid, *map(case.whole_voxels.__getitem__, targets)], None, lambda: _far_from(case, level > 0)
     )
-    no_streak = Objective(
-        PointDose(), _FAR_LEVEL * min(targets.values()), _FAR_AWAY * far.size / target_count, Side.OVER
-    )
+    # It is steep, or streaks reach the prescription. It saturates, or a single beam's entrance would outweigh goals.
+    far_gy, penalty = _FAR_LEVEL * min(targets.values()), _FAR_AWAY * far.size / target_count
+    no_streak = Objective(PointDose(), far_gy, penalty, Side.OVER, saturation=top_gy**2)
     groups.append(TermGroup((case.view(far, scope=case.prescribed),), (no_streak,)))
     return [group for group in groups if group.views[0].voxels.size]
 

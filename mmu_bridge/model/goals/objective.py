@@ -92,6 +92,8 @@ class Objective(Criterion):
     penalty: float = 1.0
     side: Side = Side.BOTH
     is_squared: bool = True
+    saturation: float = math.inf
+    """Beyond this value a sum of squares grows only as its root, which bounds its pull on the dose."""
 
     def __post_init__(self) -> None:
         require_range("dose", self.dose_gy, 0 if self.metric.is_dose else -math.inf)
@@ -136,7 +138,18 @@ class Objective(Criterion):
 
     def value(self, dose: Floats) -> float:
         """Return the term, with its penalty, for a structure's doses per fraction."""
+        return self.saturated(self._plain_value(dose))[0]
+
+    def _plain_value(self, dose: Floats) -> float:
         return self.penalty * self.metric.penalty(dose, self.dose_gy, self.side, is_squared=self.is_squared)
 
+    def saturated(self, plain_value: float) -> tuple[float, float]:
+        """Return what a value counts for, and the slope of that."""
+        if math.isinf(self.saturation):
+            return plain_value, 1.0
+        root = math.sqrt(1 + plain_value / self.saturation)
+        return 2 * plain_value / (root + 1), 1 / root
+
     def gradient(self, dose: Floats) -> Floats:
-        return self.penalty * self.metric.penalty_gradient(dose, self.dose_gy, self.side, is_squared=self.is_squared)
+        weight = self.penalty * self.saturated(self._plain_value(dose))[1]
+        return weight * self.metric.penalty_gradient(dose, self.dose_gy, self.side, is_squared=self.is_squared)

@@ -73,7 +73,8 @@ class Selection:
             return
         # Prices and tolerances are shares of the cost, which must not grow with a limit that no choice can meet.
         asked_cost = opening.merit.cost
-        opening = self._problem.with_levels(opening, conceded_levels(self._problem, opening, -SELECTION.still_asked))
+        if levels := conceded_levels(self._problem, opening, -SELECTION.still_asked):
+            opening = self._problem.with_levels(opening, levels)
         self._sunk_cost = asked_cost - opening.merit.cost
         opening_visits = workspace.block_visits / SELECTION.small
         is_small = opening_visits < EFFORTS[self._effort].spare_visits

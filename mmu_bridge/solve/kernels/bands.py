@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.runtime.compiled import kernel
 from mmu_bridge.runtime.lanes import aligned_zeros, load, store, total
-from mmu_bridge.solve.kernels.compiled import in_parallel, parts
+from mmu_bridge.runtime.parallel import in_parallel, parts
 from mmu_bridge.solve.kernels.sweep import (
     Bounds,
     Columns,

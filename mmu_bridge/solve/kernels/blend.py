@@ -6,7 +6,7 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.blocks import FULL_COUNT
 from mmu_bridge.runtime.compiled import kernel
 from mmu_bridge.runtime.lanes import WIDTH, aligned_zeros, lesser, load, spread, store, store_counts
-from mmu_bridge.solve.kernels.compiled import in_parallel, parts
+from mmu_bridge.runtime.parallel import in_parallel, parts
 from mmu_bridge.solve.kernels.tiles import Counts, Singles, TileMatrix, Tiles
 
 

@@ -4,8 +4,8 @@ Its derivative with respect to a row's dose d, the row's *gradient*, is
 
     offset + slope * d + bend_1 * max(d - knee_1, 0) + bend_2 * max(d - knee_2, 0)
 
-This is exact for a voxel with up to two one-sided terms. Of more, the two nearest its dose stay exact, and the
-others stay on or off as they are now.
+This is exact for a voxel with up to two one-sided terms. Of more, the two that are stiffest for their distance stay
+exact, and the others stay on or off as they are now.
 """
 
 import numpy as np
@@ -18,6 +18,8 @@ from mmu_bridge.solve.kernels.tiles import Singles, Tiles
 
 OFFSET, SLOPE, KNEE_1, BEND_1, KNEE_2, BEND_2 = range(6)
 FIELDS = 6
+_USUAL_STEP = 0.03
+"""Of a voxel's dose: about how far it moves in a stage, so that knees within this are equally near."""
 
 
 class Surrogate:
@@ -90,6 +92,12 @@ def derivatives_of_tile(table: Singles, entry: int, dose: Singles) -> tuple[Sing
     return load(table, first + OFFSET) + slope * dose + bend_1 * past_1 + bend_2 * past_2, slope + bend_1 + bend_2
 
 
+@inlined
+def _importance(knee: float, bend: float, dose: float) -> float:
+    """Return how much it matters that a knee is exact. A stiff limit that is left off would be overshot and swing."""
+    return abs(bend) / (abs(knee - dose) + _USUAL_STEP * abs(dose) + 1e-9) ** 2
+
+
 @kernel
 def _add_square(table: Singles, dose: Singles, rows: Ints, weights: Floats, aims: Floats, side: int) -> None:
     for index, row in enumerate(rows):
@@ -110,7 +118,7 @@ def _add_square(table: Singles, dose: Singles, rows: Ints, weights: Floats, aims
                 table[tile, knee_field, lane], table[tile, knee_field + 1, lane] = knee, held_bend + bend
                 bend = np.float32(0)
                 break
-            if abs(knee - dose[row]) < abs(held_knee - dose[row]):
+            if _importance(knee, bend, dose[row]) > _importance(held_knee, held_bend, dose[row]):
                 table[tile, knee_field, lane], table[tile, knee_field + 1, lane] = knee, bend
                 knee, bend = held_knee, held_bend
         if dose[row] > knee:

@@ -15,11 +15,21 @@ from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.blocks import FULL_COUNT
 from mmu_bridge.runtime.compiled import inlined, kernel
 from mmu_bridge.runtime.lanes import WIDTH, aligned_zeros, load, prefetch, spread, store, total
-from mmu_bridge.solve.kernels.compiled import PARTS, in_parallel, parts
+from mmu_bridge.runtime.parallel import in_parallel, parts
 
 Singles = NDArray[np.float32]
 Tiles = NDArray[np.int32]
 Counts = NDArray[np.uint16]
+
+_BLOCKS_PER_TILE, _LEAST_BLOCKS = 32, 100_000
+"""A partial sum with this much work spends little of its time on waking a thread, and on its own copy of the dose."""
+_PARTIAL_SUMS = 4, 64
+
+
+def partial_sums(blocks: int, tile_count: int) -> int:
+    """Return in how many parts to sum a dose. The work decides and not the cores, so plans are the same on any."""
+    fewest, most = _PARTIAL_SUMS
+    return min(max(blocks // max(_BLOCKS_PER_TILE * tile_count, _LEAST_BLOCKS), fewest), most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +74,8 @@ class TileMatrix:
             add_dose(*self.arrays, self.starts[1:], spots[part], weights, dose)
             return dose
 
-        first, *others = in_parallel(of_part, parts(spots.size, PARTS))
+        blocks = int((self.starts[spots + 1] - self.starts[spots]).sum())
+        first, *others = in_parallel(of_part, parts(spots.size, partial_sums(blocks, self.tile_count)))
         for other in others:
             first += other
         return first

@@ -16,7 +16,7 @@ from mmu_bridge.model.packed_matrix import PackedMatrix, Words, next_run
 from mmu_bridge.runtime.compiled import inlined, kernel
 from mmu_bridge.runtime.lanes import WIDTH, load, spread, store_counts
 from mmu_bridge.runtime.memory import release_freed_memory
-from mmu_bridge.solve.kernels.compiled import in_parallel, parts
+from mmu_bridge.runtime.parallel import in_parallel, parts
 from mmu_bridge.solve.kernels.tiles import Counts, TileMatrix, Tiles
 
 _WAVES = 6

@@ -6,11 +6,11 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.options.planning import SolverOptions
 from mmu_bridge.runtime.compiled import kernel
 from mmu_bridge.runtime.lanes import aligned_zeros, load, spread, store, total
+from mmu_bridge.runtime.parallel import in_parallel, parts
 from mmu_bridge.solve.descent import Descent, SolverWorkspace
-from mmu_bridge.solve.kernels.compiled import PARTS, in_parallel, parts
 from mmu_bridge.solve.kernels.surrogate import derivatives_of_tile
 from mmu_bridge.solve.kernels.sweep import Bounds, Columns, Rows
-from mmu_bridge.solve.kernels.tiles import Singles, add_blocks, add_dose, prefetch_block
+from mmu_bridge.solve.kernels.tiles import Singles, add_blocks, add_dose, partial_sums, prefetch_block
 from mmu_bridge.solve.problem import Iterate
 
 STARTS_EMPTY = True
@@ -60,14 +60,15 @@ def _projected_gradient(descent: Descent, spots: Ints, step_size: float, momentu
     """Step by the paper's Eq. 26 and 27. All spots step from the same dose, so the parts can step at the same time."""
     columns, rows = descent.columns, descent.rows
     gradient = aligned_zeros(rows.dose.shape, np.float32)
-    changes = aligned_zeros((PARTS, rows.dose.size), np.float32)
+    blocks = int((columns.ends[spots] - columns.starts[spots]).sum())
+    changes = aligned_zeros((partial_sums(blocks, rows.live_tiles.size or 1), rows.dose.size), np.float32)
     velocity = np.zeros(descent.weights.size)
-    shares = [(spots[part], change) for part, change in zip(parts(spots.size, PARTS), changes, strict=True)]
+    shares = [(spots[part], change) for part, change in zip(parts(spots.size, len(changes)), changes, strict=True)]
 
     def step(share: tuple[Ints, Singles]) -> None:
         _step(columns, descent.bounds, gradient, step_size, momentum, *share, velocity, descent.weights)
 
-    is_large = (columns.ends[spots] - columns.starts[spots]).sum() > _BLOCKS_WORTH_THREADS
+    is_large = blocks > _BLOCKS_WORTH_THREADS
     for _ in range(steps):
         _gather(rows, changes, gradient)
         if is_large:

@@ -41,9 +41,10 @@ class Squares:
             rank = metric.rank(rows.count)
             counted = lowest(seen, seen.size - rank + 1) if side > 0 else lowest(-seen, rank)
         misses = np.maximum(side * (seen[counted] - aim), 0) if side else seen - aim
+        value, slope = self._objective.saturated(self._weight * float(np.square(misses).sum()))
 
         def add_to(surrogate: Surrogate, share: float) -> None:
-            weight, worst = share * self._weight, rows.worst_side
+            weight, worst = share * slope * self._weight, rows.worst_side
             if not worst:
                 return rows.add_square(surrogate, (0, counted), weight, aim, side)
             is_counted = np.zeros(local.shape, np.bool_)
@@ -54,7 +55,7 @@ class Squares:
                 knees = aim + worst * self._allowance(worst * (local - aim), is_counted)
                 rows.add_square(surrogate, is_counted, weight, knees[is_counted], worst)
 
-        return self._weight * float(np.square(misses).sum()), add_to
+        return value, add_to
 
     def _allowance(self, misses: Floats, is_counted: Bools) -> Floats:
         """Return how far past the aim each scenario's penalty starts, so that together they act as the worst alone.

@@ -13,9 +13,6 @@ from mmu_bridge.runtime.cores import core_count
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-PARTS = 4
-"""Partial sums are always this many, so that they, and with them plans, do not depend on the core count."""
-
 
 def parts(count: int, part_count: int | None = None) -> list[slice]:
     """Cut work whose result does not depend on the cuts. Each core gets two parts, as they take unequal times."""
