@@ -93,9 +93,9 @@ def derivatives_of_tile(table: Singles, entry: int, dose: Singles) -> tuple[Sing
 
 
 @inlined
-def _importance(knee: float, bend: float, dose: float) -> float:
+def _importance(knee: np.float32, bend: np.float32, dose: np.float32) -> float:
     """Return how much it matters that a knee is exact. A stiff limit that is left off would be overshot and swing."""
-    return abs(bend) / (abs(knee - dose) + _USUAL_STEP * abs(dose) + 1e-9) ** 2
+    return float(abs(bend) / (abs(knee - dose) + _USUAL_STEP * abs(dose) + 1e-9) ** 2)
 
 
 @kernel
