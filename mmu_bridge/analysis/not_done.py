@@ -42,6 +42,7 @@ def on_part_figures(case: Course, structure: str, *, holds: bool) -> dict[str, A
     return {
         "met": holds and not is_partial,
         "met_in_part": holds and is_partial,
+        "on_part": is_partial,
         "lacks": list(dict.fromkeys(omission.structure for omission in lacking)),
     }
 

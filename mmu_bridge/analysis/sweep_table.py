@@ -18,16 +18,22 @@ COLUMNS = (
     *("delivery_time_s", "smallest_mu", *_OF_PLAN, *_OF_TARGET, "weights", "error", "format_version"),
     *("max_dose_gy", "hot_spot", "max_time_s", "goals_met", "goals_missed", "first_rank_met"),
     *("min_gy", "cold_spot", "constraints_met_as_drawn"),
+    *("varied_goal", "varied_limit", "report", "ion_plan", "comparison", "comparison_error"),
 )
-RUN_COLUMNS = ("case", "method", "minimum", "minimum_unit", "max_time_s")
+RUN_COLUMNS = ("case", "method", "minimum", "minimum_unit", "max_time_s", "varied_limit")
 _LATER = ("max_dose_gy", "hot_spot", "cold_spot", "constraints_met_as_drawn")
 """A run of an earlier release may lack these."""
-_DETAILS = ("scorecard", "dose_rate", "timing_is_example", "ntcp")
+_DETAILS = ("scorecard", "dose_rate", "timing_is_example", "ntcp", "cautions", "machine", "min_mu_range")
 """A row also holds these parts of its summary, which are no columns."""
+_FOR_THE_PAGE = ("varied_unit", "export", "trade_off", "compared")
 
 
 def new_row(**known: Any) -> Row:
-    return dict.fromkeys((*COLUMNS, *_DETAILS)) | {"recommended": False, "format_version": FORMAT_VERSION} | known
+    return (
+        dict.fromkeys((*COLUMNS, *_DETAILS, *_FOR_THE_PAGE))
+        | {"recommended": False, "format_version": FORMAT_VERSION}
+        | known
+    )
 
 
 def figures_of(summary: dict[str, Any]) -> Row:
@@ -55,10 +61,34 @@ def by_case(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return cases
 
 
-def describe_run(row: Row) -> str:
+def describe_minimum(row: Row) -> str:
+    if not row["minimum"]:
+        return "machine's" if row["machine"] else "0"
+    return f"{row['minimum']:g}{' MU' if row['minimum_unit'] == 'mu' else 'e6 particles'}"
+
+
+def describe_limit(row: Row) -> str:
+    return f"{row['varied_limit']:g} {row['varied_unit'] or ''}".strip()
+
+
+def describe_settings(row: Row) -> str:
+    """Name a run by all but the limit of a varied goal."""
     if row["max_time_s"] is not None:
         return f"within {row['max_time_s']:g} s"
+    if row["machine"] and not row["minimum"]:
+        return f"{row['method']}, machine's minimum"
     return f"{row['method']}, minimum {row['minimum']:g}{' MU' * (row['minimum_unit'] == 'mu')}"
+
+
+def describe_run(row: Row) -> str:
+    return describe_settings(row) + (f", {row['varied_goal']} {describe_limit(row)}" if row["varied_goal"] else "")
+
+
+def labels_of(rows: Sequence[Row]) -> list[str]:
+    """Name each run by no more than tells it from the others."""
+    if len({describe_settings(row) for row in rows}) > 1:
+        return list(map(describe_run, rows))
+    return [describe_limit(row) if row["varied_goal"] else "planned" for row in rows]
 
 
 def passes(row: Row) -> bool:
@@ -75,6 +105,7 @@ def marks_of(row: Row) -> list[str]:
         "COLD SPOT": row["cold_spot"],
         "DOSE GRID ONLY": row["constraints_met"] and row["constraints_met_as_drawn"] is False,
         "NOT AS DRAWN": row["cold_spot"] is None,
+        "NOT COMPARED": row["comparison_error"],
     }
     return ["FAILED"] if row["error"] else [mark for mark, is_so in holds.items() if is_so]
 

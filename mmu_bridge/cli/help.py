@@ -6,6 +6,7 @@ from typer.core import TyperCommand
 
 SUBJECTS = {
     "Everyday options": "out dose weights objectives machine gantry hu_table min_mu min_weight max_time force",
+    "Cohorts and trade-offs": "patients vary dry_run",
     "Limits on spots and delivery": "max_mu max_weight max_layers scale arc max_up_switches flash_dose",
     "Beams and spots": "couch isocenter spot_spacing range_shifter air_gap particle single_field max_beams "
     "transmission transmission_beams",

@@ -1,4 +1,5 @@
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ from typer import Argument
 from mmu_bridge.analysis.tables import figure, print_table
 from mmu_bridge.cli.flags import Out
 from mmu_bridge.cli.status import end_with
-from mmu_bridge.options.planning import SweepOptions
+from mmu_bridge.options.sweeping import SweepOptions
 
 _FIGURES = {
     "Objective": ("objective", ".4g"),
@@ -20,17 +21,25 @@ _FIGURES = {
 
 
 def sweep(
-    cases: Annotated[list[Path], Argument(metavar="CASE.mat...", help="Each file is one whole case.")],
     out: Out,
     options: SweepOptions,
+    cases: Annotated[
+        list[Path] | None,
+        Argument(
+            metavar="SOURCE...",
+            help="DICOM folders, or MAT-files with an anatomy or a whole case. By default, the table's.",
+        ),
+    ] = None,
 ) -> None:
-    """Try several minimums, times and methods on one or many cases. A rerun goes on where it stopped."""
+    """Plan a cohort, or try several minimums, times, methods or limits of a goal. A rerun goes on where it stopped."""
     from mmu_bridge.analysis.cohort import goal_tables, ntcp_notes
     from mmu_bridge.analysis.delivery import EXAMPLE_TIMING
     from mmu_bridge.analysis.sweep_table import by_case, describe_choices, passes
-    from mmu_bridge.workflows.sweeping import run_sweep
+    from mmu_bridge.workflows.sweeping import TABLES, run_sweep
 
-    rows = run_sweep(cases, out, options, _print_progress)
+    rows = run_sweep(cases or [], out, options, _print_progress, partial(print, flush=True))
+    if options.dry_run:
+        return end_with(passed=all(row["name"] for row in rows))
     for name, own in by_case(rows).items():
         print(f"== {name} ==")
         print_table([("Method", "Minimum", *_FIGURES, ""), *map(_cells, own)])
@@ -42,9 +51,9 @@ def sweep(
         print(EXAMPLE_TIMING)
     for note in ntcp_notes(rows):
         print(note)
-    details = [f"{name}, " for name in ("scorecard.csv", "dose_rate.csv") if (out / name).exists()]
+    details = [f"{name}, " for name in TABLES if (out / name).exists()]
     print(f"Wrote {''.join(details)}sweep.csv, sweep.html and runs to {out}")
-    end_with(passed=all(map(passes, rows)))
+    return end_with(passed=all(passes(row) and not row["comparison_error"] for row in rows))
 
 
 def _print_progress(row: dict[str, Any]) -> None:
@@ -55,8 +64,9 @@ def _print_progress(row: dict[str, Any]) -> None:
 
 
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    from mmu_bridge.analysis.sweep_table import marks_of
+    from mmu_bridge.analysis.sweep_table import describe_limit, marks_of
 
     remark = ", ".join(marks_of(row))
     method = row["method"] + (f", within {row['max_time_s']:g} s" if row["max_time_s"] else "")
+    method += f", {describe_limit(row)}" if row["varied_goal"] else ""
     return method, f"{row['minimum']:g}", *(figure(row[name], form) for name, form in _FIGURES.values()), remark

@@ -64,7 +64,7 @@ def read_dicom_patient(
         assume("The structures were carried over from another CT, and their file says that nobody has approved them.")
     rois = read_rois(chosen.structure_set.path) if chosen.structure_set else []
     with located(chosen.structure_set.path if chosen.structure_set else folder):
-        taken = _choose(rois, options.structures, options.exclude)
+        taken = chosen_rois(rois, options.structures, options.exclude)
         for roi in rois:
             if roi.material and (roi.contours or roi.fault) and roi not in taken:
                 assume(f"Structure '{roi.name}' is left out. It {roi.material}.")
@@ -169,7 +169,7 @@ def _planning(
     ), geometry.boli
 
 
-def _choose(rois: list[Roi], wanted: Sequence[str], unwanted: Sequence[str]) -> list[Roi]:
+def chosen_rois(rois: list[Roi], wanted: Sequence[str], unwanted: Sequence[str]) -> list[Roi]:
     def named(names: Sequence[str]) -> set[Roi]:
         found = set()
         for name in names:

@@ -47,7 +47,11 @@ class Protocol:
     def read(cls, path: PathLike) -> "Protocol":
         """Read a protocol or objectives file."""
         read_objectives_file(file := path_of(path, "path"))  # which lists all mistakes by their places
-        tables = {key.strip().lower(): value for key, value in read_tables(file).items()}
+        return cls._of_tables(read_tables(file))
+
+    @classmethod
+    def _of_tables(cls, typed: Mapping[str, Any]) -> "Protocol":
+        tables = {key.strip().lower(): value for key, value in typed.items()}
         goals = [Goal._of_table(table, keys) for table in TABLES for keys in tables.pop(table, ())]
         return cls(goals=goals, **tables)
 

@@ -72,14 +72,21 @@ def no_such_structure(name: str, known: Iterable[str]) -> str:
 class Aliases:
     """Aliases are the other names that an objectives file gives to a structure, in a table or in any list."""
 
-    def __init__(self, declared: Mapping[str, Sequence[str]], lists: Iterable[Sequence[str]]) -> None:
+    def __init__(
+        self,
+        declared: Mapping[str, Sequence[str]],
+        lists: Iterable[Sequence[str]],
+        drawn_as: Mapping[str, str] | None = None,
+    ) -> None:
+        self._drawn_as = {without_separators(name): [own] for name, own in (drawn_as or {}).items()}
         self._declared = {without_separators(name): others for name, others in declared.items()}
         self._lists = [[name, *others] for name, others in declared.items() if others]
         self._lists += [list(names) for names in lists if len(names) > 1]
 
     def own(self, names: Sequence[str]) -> list[str]:
-        """Return these names, each followed by those that its [structures] table gives it."""
-        return [each for name in names for each in (name, *self._declared.get(without_separators(name), ()))]
+        """Return these names, each followed by those that its [structures] table gives it, or replaced by its one."""
+        keyed = ((name, without_separators(name)) for name in names)
+        return [each for name, key in keyed for each in self._drawn_as.get(key) or (name, *self._declared.get(key, ()))]
 
     def borrowed(self, name: str) -> list[list[str]]:
         """Return the file's lists of names that hold this one.

@@ -205,25 +205,6 @@ class ExportOptions(OverwriteOptions):
     report: bool = option(True, Kind.FLAG, "Write report.html.")
 
 
-class SweepOptions(OverwriteOptions, SearchOptions, MachineChoice, Goals):
-    min_weight: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in 1e6 particles per fraction.", "5,30,100")
-    min_mu: "ArrayLike | None" = option(None, Kind.TRIALS, "Minimums in MU, in place of weights.", "1,2,4")
-    max_time: "ArrayLike | None" = option(None, Kind.TRIALS, "Delivery times in seconds to optimise for.", "20,30,45")
-    flash_dose: float | None = option(None, Kind.NUMBER, _FLASH_DOSE, "GY", within=(0, 1e6))
-    methods: tuple[Method, ...] = option(
-        (Method.GRADUATED,), Kind.CHOICES, "The methods to try.", "NAME,...", choices=Method, flag="method"
-    )
-    tolerance: float | None = option(
-        None,
-        Kind.SHARE,
-        "Name the largest minimum whose objective is at most this share above the plan with none; with times to "
-        "optimise for, the fastest such plan.",
-        "5%",
-        within=(0, 1e6),
-    )
-    scheduler: str | None = option(None, Kind.TEXT, "Run on this Dask scheduler's workers.", "ADDRESS")
-
-
 class VerifyOptions(MachineChoice):
     min_mu: float | None = option(None, Kind.NUMBER, "The minimum for one painting of a spot.", "MU", within=(0, 1e30))
     max_mu: float | None = option(

@@ -4,7 +4,7 @@ import inspect
 import os
 import reprlib
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum, StrEnum, auto
 from numbers import Integral, Real
@@ -131,7 +131,12 @@ def option(default: Value, kind: Kind, help: str, metavar: str | None = None, **
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 @dataclass(frozen=True, eq=False)
 class Group:
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, borrowing: Iterable[type["Group"]] = (), without: Collection[str] = ()) -> None:
+        """`borrowing` adds the options of other groups, but not their checks, so that those are built from it later."""
+        for name, known in (pair for group in borrowing for pair in group.options().items()):
+            if name not in without and not hasattr(cls, name):
+                cls.__annotations__[name] = Any
+                setattr(cls, name, field(default=known.default, metadata={"option": known}))
         dataclass(frozen=True, eq=False, kw_only=True)(cls)
 
     def __post_init__(self) -> None:

@@ -48,6 +48,8 @@ class Extras(NamedTuple):
     """Further fields of summary.json."""
     title: str = ""
     """What the report calls the plan. By default that is its folder and its source."""
+    texts: tuple[tuple[str, str], ...] = ()
+    """The names and contents of further files, which come and go with the plan's."""
 
 
 class ResultFolder:
@@ -99,6 +101,8 @@ class ResultFolder:
                 if self._options.report and plan.case.spots.layout:
                     beam_doses(plan)
             write_json(summarize(plan) | extras.figures, scratch / "summary.json")
+            for name, text in extras.texts:
+                (scratch / name).write_text(text, encoding="utf-8")
             if self._options.report:
                 from mmu_bridge.analysis.report import source_name, write_report_page
 

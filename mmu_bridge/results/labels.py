@@ -16,8 +16,9 @@ def label_files(files: Sequence[PathLike], separator: str) -> dict[Path, str]:
     """Label each file once, by its name without the suffix after as many of its folders as it takes."""
     given = {Path(os.path.normpath(Path(file).absolute())): Path(file) for file in files}
     depth = dict.fromkeys(given, 1)
+    stems = {path: path.name if os.path.isdir(path) else path.stem for path in given}  # noqa: PTH112 (pathlib can raise)
     while True:
-        labels = {path: separator.join([*path.parent.parts[1:], path.stem][-depth[path] :]) for path in given}
+        labels = {path: separator.join([*path.parent.parts[1:], stems[path]][-depth[path] :]) for path in given}
         counts = Counter(label.casefold() for label in labels.values())
         alike = [path for path in given if counts[labels[path].casefold()] > 1]
         if not alike:

@@ -18,6 +18,10 @@ def use_spelling(spelling: Spelling) -> None:
     _in_use = spelling
 
 
+def spelling_in_use() -> Spelling:
+    return _in_use
+
+
 def spell(name: str, value: object = None) -> str:
     """Spell an option by its Python keyword, with a value if one is given."""
     return _in_use.option(name, value)

@@ -83,6 +83,8 @@ class StructureEntry(Section):
 
     names: Names = Field(default_factory=list)
     """Others that it may have."""
+    drawn_as: str = Field("", min_length=1)
+    """The one name that it has in this patient, whatever else bears its own."""
     union: Names = Field(default_factory=list)
     min_hu: float | None = Field(None, allow_inf_nan=False)
     max_hu: float | None = Field(None, allow_inf_nan=False)
@@ -113,6 +115,8 @@ class StructureEntry(Section):
     def _complete(self) -> Self:
         if (any(map(any, self.margin_mm.along_axes)) or self.minus) and not self.is_derived:
             raise ValueError('margin_mm and minus need what they start from; add it, as in union = ["SpinalCord"]')
+        if self.drawn_as and self.is_derived:
+            raise ValueError("a derived structure is not drawn; give drawn_as to its parts")
         if self.hu_range and self.hu_range[0] > self.hu_range[1]:
             raise ValueError("min_hu is above max_hu; swap them")
         return self
@@ -187,7 +191,8 @@ class ObjectivesFile(Section):
     def aliases(self) -> Aliases:
         declared = {name: entry.names for name, entry in self.structures.items()}
         organs = [own.structure for entry in self.ntcp for own in entry.terms] + [own.structure for own in self.ntcp]
-        return Aliases(declared, [*(entry.structure for _, entry in self.entries()), *organs])
+        drawn_as = {name: entry.drawn_as for name, entry in self.structures.items() if entry.drawn_as}
+        return Aliases(declared, [*(entry.structure for _, entry in self.entries()), *organs], drawn_as)
 
     @property
     def has_code(self) -> bool:

@@ -3,12 +3,14 @@
 This works on the TOML as it was typed, so that these mistakes are listed together with those in the file's form.
 """
 
+import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from mmu_bridge.model.biology.published_ntcp import PUBLISHED
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals.clinical import GoalText, parse_goal
-from mmu_bridge.model.name_matching import Aliases, matches_of, no_such_structure
+from mmu_bridge.model.name_matching import Aliases, matches_of, no_such_structure, without_separators
 
 _DERIVING = {"union", "intersect", "min_hu", "max_hu", "margin_mm", "minus"}
 
@@ -37,7 +39,8 @@ def _unknown_structures(
     structures = {name: _table(entry) for name, entry in _dict(file.get("structures")).items()}
     known = [*structure_names, *(name for name, entry in structures.items() if entry.keys() & _DERIVING)]
     declared = {name: _names(entry.get("names")) for name, entry in structures.items()}
-    aliases = Aliases(declared, (_names(entry.get("structure")) for entry in entries.values()))
+    drawn_as = {name: own for name, entry in structures.items() for own in _names(entry.get("drawn_as"))}
+    aliases = Aliases(declared, (_names(entry.get("structure")) for entry in entries.values()), drawn_as)
     uses = [
         (f"structures.{name}", [part])
         for name, entry in structures.items()
@@ -82,3 +85,27 @@ def _list(value: Any) -> list[Any]:
 
 def _names(value: Any) -> list[str]:
     return [name for name in _list(value) or [value] if isinstance(name, str)]
+
+
+def names_in_use(typed: dict[str, Any]) -> list[str]:
+    """List the structures that a file names, each by its first name, with the organs of any published NTCP model."""
+    file = _table(typed)
+    structures, models = _dict(file.get("structures")), [_table(own) for own in _list(file.get("ntcp"))]
+    entries = [own for kind in ("goal", "objective", "constraint") for own in _list(file.get(kind))]
+    entries += [*models, *(term for own in models for term in _list(own.get("terms")))]
+    names = [
+        *_dict(file.get("prescription")),
+        *(name for own in entries for name in _names(_table(own).get("structure"))[:1]),
+    ]
+    for own in models:
+        published = PUBLISHED.get(re.sub(r"[\s_]+", "-", str(own.get("model")).strip().lower()))
+        names += [organ.structure for organ in published.ntcp.organs] if published and "structure" not in own else []
+    for table, keys in [
+        *((own, ("union", "intersect", "minus")) for own in structures.values()),
+        *((own, ("targets", "avoid")) for own in _list(file.get("beam"))),
+    ]:
+        names += [name for key in keys for name in _names(_table(table).get(key))]
+    found: dict[str, str] = {}
+    for name in (*names, *structures):
+        found.setdefault(without_separators(name), name)
+    return list(found.values())

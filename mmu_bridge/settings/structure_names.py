@@ -99,6 +99,8 @@ class Roster:
         return order
 
     def _enter(self, name: str, entry: StructureEntry, *, derive: bool) -> None:
+        if entry.drawn_as and self._first([entry.drawn_as]) is None:  # a slip, whatever may be skipped
+            raise InputError(no_such_structure(entry.drawn_as, (structure.name for structure in self.structures)))
         if entry.is_derived and derive:
             self._derive(name, entry)
         if (index := self.find([name])) is not None:

@@ -1,23 +1,44 @@
 """Provide workers: the threads of this process, or those of a Dask distributed cluster."""
 
 import logging
+import math
 import operator
 import threading
+import time
 from asyncio import CancelledError
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from mmu_bridge.dose.workers import Pool, Workers, local_workers
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.runtime.memory_sharing import OverWorkerLimit, shared_memory
 from mmu_bridge.runtime.overlapping import overlapping, without_library_warnings
-from mmu_bridge.runtime.spelling import spell
+from mmu_bridge.runtime.spelling import Spelling, spell, spelling_in_use, use_spelling
 
 log = logging.getLogger(__name__)
 
-_LOOK_AGAIN_S = 10.0
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_LOOK_AGAIN_S, _POLL_S = 10.0, 0.2
+_USABLE_SHARE = 0.9
+"""Of a worker's memory limit. Dask ends the worker at 0.95."""
+_MOST_DEATHS = 3
+"""Of the workers that are given one task, as in Dask itself."""
+_ALL_DIED = "each worker that was given a part of this work died, probably for lack of memory"
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Generic[Task]):
+    task: Task
+    needed_bytes: float = 0.0
+    deaths: int = 0
 
 
 @overlapping
@@ -59,7 +80,7 @@ def connect(address: str) -> Iterator[Any]:
 def _cluster_fault(client: Any, error: BaseException) -> str:
     """Describe an error that is the cluster's own, and return nothing for any other."""
     if type(error).__name__ == "KilledWorker":
-        return "each worker that was given a part of this work died, probably for lack of memory"
+        return _ALL_DIED
     if is_connected(client) and not isinstance(error, CancelledError | futures.CancelledError):
         return ""
     return "the Dask scheduler went away before the work was done"
@@ -105,3 +126,68 @@ def dose_workers(address: str | None) -> Iterator[Workers]:
                 return client.submit(operator.call, task, pure=False)
 
         yield Pool(submit, max(sum(client.nthreads().values()), 1))
+
+
+def one_for_each_worker(
+    address: str, function: Callable[[Task], Result], tasks: Sequence[Task]
+) -> Iterator[tuple[Task, Result | Exception]]:
+    """Yield each task with its result or its error, as they end. A worker has one at a time, if its memory holds that.
+
+    A task that is too large for its worker goes to a larger one, and a dead worker's goes to the next that is free.
+    Dask's own way would put that beside a running task, or never hand it to a worker that starts later.
+    """
+    waiting, running = [_Job(task) for task in tasks], dict[Any, tuple[_Job[Task], str]]()
+    with connect(address) as client:
+        while waiting or running:
+            limits = _memory_limits(client)
+            for future, (job, worker) in list(running.items()):
+                if worker not in limits:
+                    del running[future]
+                    future.cancel()
+                    if job.deaths + 1 < _MOST_DEATHS:
+                        log.warning("The worker %s is gone, so another takes its work up.", worker)
+                        waiting.insert(0, replace(job, deaths=job.deaths + 1))
+                    else:
+                        yield job.task, InputError(_ALL_DIED)
+            busy = {worker for _, worker in running.values()}
+            busy |= {worker for worker, keys in client.processing().items() if keys}  # with others' work
+            for job in list(waiting):
+                fitting = [worker for worker, limit in limits.items() if job.needed_bytes <= _USABLE_SHARE * limit]
+                if limits and not fitting:
+                    waiting.remove(job)
+                    lack = f"it needs about {job.needed_bytes / 1e9:.1f} GB, and no worker's memory limit allows that"
+                    yield job.task, InputError(f"{lack}; start one with a higher limit")
+                elif free := [worker for worker in fitting if worker not in busy]:
+                    waiting.remove(job)
+                    busy.add(worker := min(free, key=limits.__getitem__))
+                    given = partial(_within_memory, function, job.task, spelling_in_use())
+                    running[client.submit(operator.call, given, workers=[worker], pure=False)] = job, worker
+            time.sleep(_POLL_S)
+            for future in [own for own in running if own.done()]:
+                job, worker = running.pop(future)
+                try:
+                    yield job.task, future.result(timeout=_LOOK_AGAIN_S)
+                except OverWorkerLimit as error:
+                    waiting.insert(0, replace(job, needed_bytes=error.args[0]))
+                except Exception as error:
+                    if not is_connected(client):
+                        raise
+                    if isinstance(error, TimeoutError) and future.status != "error":  # it may have died just now
+                        running[future] = job, worker
+                    else:
+                        yield job.task, InputError(fault) if (fault := _cluster_fault(client, error)) else error
+
+
+def _memory_limits(client: Any) -> dict[str, float]:
+    """Ask for each worker's limit, by a function that travels whole, as the scheduler may lack mmu-bridge."""
+    limits = client.run_on_scheduler(
+        lambda dask_scheduler: {address: own.memory_limit for address, own in dask_scheduler.workers.items()}
+    )
+    return {address: limit or math.inf for address, limit in limits.items()}
+
+
+def _within_memory(function: Callable[[Task], Result], task: Task, spelling: Spelling) -> Result:
+    limit = import_module("distributed").get_worker().memory_manager.memory_limit
+    with _ONE_AT_A_TIME, shared_memory(limit and _USABLE_SHARE * limit):  # two sweeps may pick one worker
+        use_spelling(spelling)
+        return function(task)

@@ -38,7 +38,11 @@ _OTHER_DOSE = (0.7, 1.4)
 """A target's median beyond these shares of its prescription is hardly that of a plan for this protocol."""
 
 
-def compare_doses(source: Path | Patient, out: Path | None, options: CompareOptions) -> dict[str, Any]:
+def compare_doses(
+    source: Path | Patient, out: Path | None, options: CompareOptions, doses: Sequence[DoseSource] = ()
+) -> dict[str, Any]:
+    """Judge the doses side by side. `doses` stand in for those of the options, each with a scale of its own or none."""
+    doses = doses or options.doses
     if out is not None:
         if any((out / name).exists() for name in RESULT_NAMES if name not in _NAMES):
             raise InputError(f"{out} holds a plan or a dose, whose report would be replaced; give another folder")
@@ -52,7 +56,7 @@ def compare_doses(source: Path | Patient, out: Path | None, options: CompareOpti
         spare_inputs(out, _NAMES, patient.read_files)
     judged: dict[str, GivenDose] = {}
     with recorded_assumptions() as assumed:
-        for label, given in zip(options.label or _labels(options.doses), options.doses, strict=True):
+        for label, given in zip(options.label or _labels(doses), doses, strict=True):
             name = f"The dose '{label}'"
             judged[label] = _judged(
                 read_compared_dose(given, name, patient), name, patient, settings, options, is_first=not judged

@@ -1,10 +1,11 @@
 """Prepare a case from a patient with no matrix file between, and go on to a written plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, get_type_hints
 
 import numpy as np
 
@@ -60,6 +61,22 @@ class Request:
     earlier_doses: EarlierDoseOptions
     adapt_options: AdaptOptions = field(default_factory=AdaptOptions)
 
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """Build each group from those of `given` that are its own."""
+        return cls(**{name: group.among(given) for name, group in get_type_hints(cls).items()})
+
+    def paths(self) -> list[Path]:
+        return [path for group in vars(self).values() for path in group.paths()]
+
+
+class Planner(NamedTuple):
+    """A planner is a prepared case with the way to plan it, under any limits and goals."""
+
+    case: Case
+    solve: Callable[..., Plan]
+    """It takes the first arguments of `optimized_plan`."""
+
 
 def prepared_case(
     source: Path | Patient, import_options: ImportOptions, dose_options: DoseOptions, earlier_doses: EarlierDoseOptions
@@ -81,9 +98,29 @@ def prepared_case(
 def plan_directly(
     source: Path, out: Path, request: Request, progress: Callable[[float, float], None] | None
 ) -> tuple[Plan, list[Path]]:
+    folder = ResultFolder(out, request.export_options, [source, *request.paths()])
+    with planner_for(source, out, request) as (case, solve):
+        folder.prepare(case)
+        is_corrected = request.monte_carlo_options.mcsquare is not None
+        # Between its kernels a solve leaves cores idle, which load what the results need.
+        for_results = (partial(place_structures, case), load_report)[: 1 + request.export_options.report]
+        with meanwhile(*for_results, when=core_count() > 1 and not is_corrected):
+            plan = solve(case, request.limit_options, request.solver_options, progress)
+        if (
+            case.scenario_count > 1 and plan.solution and not is_corrected
+        ):  # their tiles make room for their whole doses
+            release_freed_memory()
+            _ = plan.solution.explanations
+            case.memo.forget(TILES)
+            release_freed_memory()
+        return plan, folder.write(plan)
+
+
+@contextmanager
+def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
+    """Prepare a patient for planning. The workers that compute the dose last as long as the block."""
     request = replace(request, dose_options=request.dose_options.combined)
-    inputs = [source, *(path for group in vars(request).values() for path in group.paths())]
-    folder, solver_options = ResultFolder(out, request.export_options, inputs), request.solver_options
+    inputs, solver_options = [source, *request.paths()], request.solver_options
     if request.dose_options.machine is None and not request.limit_options.has_minimum:
         raise InputError(f"no minimum is known; give {spell('machine')}, or {spell('min_weight')} for a generic beam")
     monte_carlo = MonteCarloSetup.of(request.monte_carlo_options)
@@ -113,27 +150,21 @@ def plan_directly(
             check_correctable(setup, solver_options)
         engine = setup.engine(workers)
         case = _case(setup, engine, request.earlier_doses, solver_options, out, inputs, mapper=mapper)
-        folder.prepare(case)
-        solve = partial(
-            optimized_plan, case, request.limit_options, solver_options, choice=choice, is_adapted=bool(adaptation)
-        )
-        if monte_carlo:
+
+        def solve(
+            case: Case, asked: SpotLimits, options: SolverOptions, progress: Callable[[float, float], None] | None
+        ) -> Plan:
+            options = replace(options, start=solver_options.start) if adaptation else options
+            first = partial(optimized_plan, case, asked, options, choice=choice, is_adapted=bool(adaptation))
+            if not monte_carlo:
+                return first(progress)
+            check_correctable(setup, options)
             # With other seeds than those of `recompute`, which can then check the plan independently.
             engine_for = partial(monte_carlo.engine, arrangement.source, setup.medium.body, workers=workers, stream=1)
-            plan = corrected_plan(solve, engine_for, request.limit_options, solver_options, progress)
-        else:
-            # Between its kernels a solve leaves cores idle, which load what the results need.
-            for_results = (partial(place_structures, case), load_report)[: 1 + request.export_options.report]
-            with meanwhile(*for_results, when=core_count() > 1):
-                plan = solve(progress)
-            if case.scenario_count > 1 and plan.solution:  # their tiles make room for their whole doses
-                release_freed_memory()
-                _ = plan.solution.explanations
-                case.memo.forget(TILES)
-                release_freed_memory()
-        written = folder.write(plan)
+            return corrected_plan(first, engine_for, asked, options, progress)
+
+        yield Planner(case, solve)
     engine.workers = LastingWorkers()  # the caller may ask the plan for further doses
-    return plan, written
 
 
 def _adaptation(source: Path, request: Request) -> "Adaptation | None":

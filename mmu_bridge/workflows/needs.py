@@ -17,6 +17,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals.formulation import formulate
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.runtime.memory import free_bytes, used_bytes
+from mmu_bridge.runtime.memory_sharing import claim_memory
 from mmu_bridge.runtime.spelling import spell
 
 log = logging.getLogger(__name__)
@@ -74,6 +75,7 @@ def require(needs: Needs, setup: Setup, out: Path | None, *, is_file: bool) -> N
     memory, spots = used_bytes() + needs.memory, setup.layout.beam.size
     disk = f", and up to {_size(needs.disk)} of disk" if out else ""
     log.info("%s", f"The {spots:,} spots will take about {_size(memory)} of memory{disk}.")
+    claim_memory(needs.memory)
     folder = out and next(place for place in (out.absolute(), *out.absolute().parents) if place.is_dir())
     if needs.memory > (free := free_bytes()):
         lack = f"about {_size(memory)} of memory, but only {_size(used_bytes() + free)} can be had"

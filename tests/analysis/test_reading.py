@@ -12,6 +12,7 @@ import pydicom
 import pytest
 import readers
 from clinic import Z, write_machine, write_tank
+from cohorts import write_cohort
 from dicom_builder import box, roi
 from outside_check import read_dose
 from PIL import Image
@@ -239,3 +240,29 @@ def test_a_local_difference_is_shown_and_a_cropped_dose_has_no_value(study, read
     for layer in ("Recomputed \u2212 Planning system", "Planning system"):
         reader.choose("#viewer-layer", layer).point("figure.axial canvas", x=0.78)
         assert reader.numbers("#viewer-position")[0] > 18 and reader.text("#viewer-value") == "No value"
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    root = tmp_path_factory.mktemp("swept")
+    options = write_cohort(root) | {"patients": root / "table.csv", "vary": "Gland Dmean=20,6"}
+    mmu_bridge.sweep([root / "a", root / "lost"], root / "out #1", **options)
+    return root / "out #1"
+
+
+def test_a_sweep_leads_to_each_plan_and_steps_through_the_limits(reader, swept):
+    reader.open(swept / "sweep.html")
+    assert "lost has no plan" in reader.text(".caution") and "Gland as GLAND" in reader.text("p", "Found")
+    reader.follow("a", "Compare with photons")
+    assert "photons" in reader.text("table")
+    reader.open(swept / "sweep.html")
+    reader.follow("a", "Step through")
+    means = [float(own) for own in re.findall(r"(?<![-+\d.])\d+\.\d+", reader.text("tr", "Gland Dmean [Gy]"))]
+    assert len(means) == 2 and means[1] <= 6 < means[0]
+    for limit in (6, 20):
+        reader.click(f"[aria-label='Show the plan for {limit} Gy']").move(0, 0)
+        gy, place = value(reader.settled())
+        assert gy == pytest.approx(at(next(swept.glob(f"runs/a/*_{limit}/dose.dcm")), place), abs=0.02)
+    assert reader.click("#viewer-next").chosen("#viewer-layer") == "Limit 6 Gy"
+    reader.follow("a", "Report")
+    assert "Gland Dmean 20 Gy" in reader.text("h1")

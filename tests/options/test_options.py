@@ -10,7 +10,7 @@ from plans import command
 import mmu_bridge
 from mmu_bridge.cli.flags import FlagSpelling
 from mmu_bridge.cli.matlab.request import READERS, MatlabSpelling, matlab_name
-from mmu_bridge.options import anatomy, common, monte_carlo, planning
+from mmu_bridge.options import anatomy, common, monte_carlo, planning, sweeping
 from mmu_bridge.options.choices import Method
 from mmu_bridge.runtime.spelling import Spelling
 
@@ -19,7 +19,7 @@ GROUPS = {
     "optimize": [common.Goals, planning.SpotLimits, planning.SolverOptions],
     "evaluate": [common.Goals, planning.SpotLimits],
     "write_results": [planning.ExportOptions],
-    "sweep": [planning.SweepOptions],
+    "sweep": [sweeping.SweepOptions],
     "verify": [planning.VerifyOptions],
     "convert_dicom": [anatomy.ImportOptions, anatomy.ConvertOptions],
     "compute_dose": [anatomy.ImportOptions, anatomy.DoseOptions],

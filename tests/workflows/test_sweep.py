@@ -50,7 +50,7 @@ def test_the_command_goes_past_a_failed_case_and_keeps_names_as_text(phantom_fil
     good, bad = edited_matfile(phantom_file, tmp_path / "=sum.mat", rename_target), write(tmp_path / "bad.mat", "no")
     out = tmp_path / "out"
     options = ("--tolerance", "50%", "--machine", "varian-like", "--effort", "fast", "--method", "graduated,rounding")
-    done = command("sweep", bad, good, "--min-weight", "5,200", "--out", out, *options)
+    done = command("sweep", bad, good, "--no-report", "--min-weight", "5,200", "--out", out, *options)
     assert done.returncode == 1 and "graduated: the largest minimum within 50%" in done.stdout, done.stderr
     rows = table(out)
     assert len(rows) == 12 and all("not a MAT-file" in row["error"] for row in rows[:6])
@@ -65,7 +65,7 @@ def test_the_command_goes_past_a_failed_case_and_keeps_names_as_text(phantom_fil
     within = [row for row in rows[7:9] if float(row["objective"]) <= allowed]
     assert [row for row in rows[6:9] if row["recommended"] == "true"] == within[-1:] != []
     page = (out / "sweep.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;=1+1" in page and "<b>" not in page and page.count("<img") == 1
+    assert "&lt;b&gt;=1+1" in page and "<b>=1" not in page and page.count("<img") == 1
 
 
 def test_a_case_is_read_once_and_a_rerun_resumes(phantom_file, tmp_path, calls):
@@ -73,7 +73,7 @@ def test_a_case_is_read_once_and_a_rerun_resumes(phantom_file, tmp_path, calls):
         if row["minimum"] == 30:
             raise KeyboardInterrupt
 
-    options = {"min_weight": [5, 30, 60, 90], "effort": "fast"}
+    options = {"min_weight": [5, 30, 60, 90], "effort": "fast", "report": False}
     with pytest.raises(KeyboardInterrupt):
         mmu_bridge.sweep(phantom_file, tmp_path, progress=interrupt, **options)
     rows = mmu_bridge.sweep(phantom_file, tmp_path, **options)
@@ -83,7 +83,7 @@ def test_a_case_is_read_once_and_a_rerun_resumes(phantom_file, tmp_path, calls):
 
 def test_runs_from_other_inputs_are_neither_reused_nor_replaced_unasked(phantom_file, tmp_path):
     machine = write(tmp_path / "m.toml", 'format_version = 1\nname = "M"\nmin_mu = 1\nprotons_per_mu = "t.csv"')
-    out, options = tmp_path / "out", {"min_mu": [10], "effort": "fast", "machine": machine}
+    out, options = tmp_path / "out", {"min_mu": [10], "effort": "fast", "machine": machine, "report": False}
     write(tmp_path / "t.csv", "50,2e6\n200,2e6")
     (first,), earlier = mmu_bridge.sweep(phantom_file, out, **options), stamps(out)
     write(tmp_path / "t.csv", "50,4e6\n200,4e6")
@@ -148,7 +148,7 @@ def distributed():
 
 def test_a_cluster_ends_the_sweep_though_a_worker_is_killed_midway(distributed, phantom_file, tmp_path):
     cases = [shutil.copy(phantom_file, tmp_path / f"{name}.mat") for name in "ab"] + [write(tmp_path / "bad.mat", "no")]
-    out, options = tmp_path / "out", {"min_weight": list(range(10, 70, 10)), "effort": "fast"}
+    out, options = tmp_path / "out", {"min_weight": list(range(10, 70, 10)), "effort": "fast", "report": False}
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
 
         def start_worker():
@@ -198,7 +198,9 @@ def test_a_scheduler_that_does_not_answer(distributed, phantom_file, tmp_path):
 
 
 def test_the_effort_goes_to_the_methods_that_have_one(phantom_file, tmp_path):
-    rows = mmu_bridge.sweep(phantom_file, tmp_path, min_weight=30, methods=["graduated", "scd"], effort="fast")
+    rows = mmu_bridge.sweep(
+        phantom_file, tmp_path, min_weight=30, methods=["graduated", "scd"], effort="fast", report=False
+    )
     assert [row["error"] for row in rows] == [None, None]
     settings = scipy.io.loadmat(tmp_path / rows[0]["weights"], simplify_cells=True)["settings"]
     assert settings["effort"] == "fast"
@@ -207,7 +209,7 @@ def test_the_effort_goes_to_the_methods_that_have_one(phantom_file, tmp_path):
 
 
 def test_times_stand_beside_minimums_and_the_fastest_is_named(phantom_file, tmp_path, calls):
-    options = {"max_time": [8, 14], "machine": "varian-like", "tolerance": 0.5, "effort": "fast"}
+    options = {"max_time": [8, 14], "machine": "varian-like", "tolerance": 0.5, "effort": "fast", "report": False}
     rows = mmu_bridge.sweep(phantom_file, tmp_path, **options)
     runs = [(0, None), (3, None), (10, None), (30, None), (0, 14), (0, 8)]
     assert [(row["minimum"], row["max_time_s"]) for row in rows] == runs
@@ -221,7 +223,7 @@ def test_times_stand_beside_minimums_and_the_fastest_is_named(phantom_file, tmp_
 
 
 def test_dose_rates_rise_with_the_minimum_and_need_no_new_solve(phantom_file, tmp_path, calls):
-    options = {"min_mu": [1, 40], "machine": "flash-like", "effort": "fast"}
+    options = {"min_mu": [1, 40], "machine": "flash-like", "effort": "fast", "report": False}
     mmu_bridge.sweep(phantom_file, tmp_path, **options)
     assert not (tmp_path / "dose_rate.csv").exists()
     mmu_bridge.sweep(phantom_file, tmp_path, flash_dose=0.5, **options)
@@ -262,7 +264,7 @@ def test_a_goal_has_one_row_whatever_each_patient_calls_its_structure(phantom_fi
 
     cases = [phantom_file, edited_matfile(phantom_file, tmp_path / "other.mat", rename)]
     protocol = phantom_file.parents[1] / "examples/phantom_protocol.toml"
-    mmu_bridge.sweep(cases, tmp_path / "out", objectives=protocol, min_weight=[30], effort="fast")
+    mmu_bridge.sweep(cases, tmp_path / "out", objectives=protocol, min_weight=[30], effort="fast", report=False)
     with (tmp_path / "out/scorecard.csv").open(encoding="utf-8-sig") as file:
         names = [line["structure"] for line in csv.DictReader(file) if line["goal"] == "D0.1cc <= 45 Gy"]
     assert names == ["SpinalCord"] * 2

@@ -19,6 +19,7 @@ _LEAST_BARE_PERCENT = 90
 _LEAST_BARE_VOLUME = 1
 """D95 and D2 mean percent, but D0.03 and D0.1 mostly mean cc."""
 
+RELATION = r"=?[<>]=?|[\u2264\u2265\u2266\u2267\u2a7d\u2a7e]"
 NUMBER = r"\d{1,9}(?:[.,]\d{1,17})?|\.\d{1,17}"
 _DOSE_UNIT = r"c?gy(?:\(rbe\)|\[rbe\]|rbe|eq?)?|c?cge|%(?:of)?(?:rx|prescription)|%"
 _VOLUME_UNIT = r"%|cc|cm3|ml"
