@@ -7,6 +7,7 @@ function [files, summary] = mmu_export_plan(ct, cst, stf, pln, dij, w, folder, v
 %   Options are name-value pairs. The first six lines may also come from pln.propOpt.mmu.
 %     minWeight, minMU, maxWeight, maxMU  The limits to check, as for mmu_optimize
 %     maxLayers, maxTime, maxUpSwitches   Likewise
+%     paintings                           Likewise
 %     arc, flashDose, let                 As for mmu_optimize
 %     earlierDose, earlierScale           As for mmu_optimize
 %     earlierFractions                    The same

@@ -7,6 +7,8 @@ function [resultGUI, optimizer] = mmu_optimize(dij, cst, pln, varargin)
 %     minWeight, maxWeight     In 1e6 particles per fraction: one value, one per spot or one per energy layer
 %     minMU, maxMU             The same in MU. The default limits are the machine's, else the dij's
 %     maxLayers, maxTime       At most this many energy layers, and seconds by the machine's timing
+%     paintings                Scan each layer so often, each time within the limits. 'auto' and its maxInterplay
+%                              need a 4D CT, which only the command plan and Python read
 %     arc, maxUpSwitches       true: the beams are one arc, with at most this many switches up in energy
 %     flashDose                Give dose rates, for the voxels over this physical dose in one fraction
 %     singleField              true: each beam by itself covers the targets evenly

@@ -26,6 +26,7 @@ def delivery_figures(plan: Plan) -> dict[str, Any]:
         "delivery_time": _delivery_time(timeline, timing, is_arc=schedule.arc is not None)
         if timeline and timing
         else None,
+        "layer_visits": timeline.pulses.firsts.size if timeline else None,
         "timing_is_example": timing.is_example if timing else None,
         "delivery_limits": limits | {"met": not schedule.misses} if asked.is_limited else None,
         "arc": _arc(plan, schedule.arc) if schedule.arc else None,
@@ -54,7 +55,10 @@ def beam_choice_figures(plan: Plan) -> dict[str, Any] | None:
 
 
 def _field_times(plan: Plan, timeline: Timeline) -> list[float]:
-    field = np.repeat(np.arange(len(plan.fields)), [len(field.layers) for field in plan.fields])
+    field_of_spot = np.zeros(plan.weights.size, np.int64)
+    for index, own in enumerate(plan.fields):
+        field_of_spot[own.spots] = index
+    field = field_of_spot[timeline.pulses.spots[timeline.pulses.firsts]]
     pauses = timeline.pauses
     seconds = pauses.layer_switches_s + pauses.gantry_s + pauses.spills_s + timeline.spot_travel_s + timeline.beam_on_s
     return [float(total) for total in np.bincount(field, seconds)]

@@ -49,6 +49,7 @@ def obstacle(plan: JudgedDose, result: GoalResult) -> str:
     own, others = case.structures[goal.structure], (case.structures[i] for i in places if i != goal.structure)
     shares = {s.name: 1 - Points.of(own, case.computed_region, [s]).volume_cc / goal.points.volume_cc for s in others}
     reasons = ["the plan was normalised after the goals were weighed"] if plan.is_normalized else []
+    reasons += [f"it is worst in CT phase {result.worst.case.ct_phase + 1} of those optimised"] if result.worst else []
     if overlaps := [
         f"{whole_percent(share)} in {name}" for name, share in shares.items() if share >= _NOTICEABLE_SHARE
     ]:
@@ -138,7 +139,7 @@ def _explanation(plan: JudgedDose, result: GoalResult) -> Explanation | None:
         or plan.monte_carlo
     ):
         return None
-    return plan.solution.explanations.get(result.goal.key)
+    return plan.solution.explanations.get((result.worst or result.goal).key)
 
 
 def _trials_in_words(plan: JudgedDose, result: GoalResult, explanation: Explanation, at_limits: str) -> list[str]:

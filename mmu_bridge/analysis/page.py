@@ -11,8 +11,10 @@ import matplotlib
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from mmu_bridge.analysis.breathing import interplay_cells, interplay_statement, motion_statement
 from mmu_bridge.analysis.delivery import EXAMPLE_TIMING
 from mmu_bridge.analysis.ntcp import model_text, organs_cell, percent_cell, threshold_cell
+from mmu_bridge.analysis.plots.breathing import plot_breathing
 from mmu_bridge.analysis.scorecard import safeguard_cells
 from mmu_bridge.analysis.tables import figure, floored
 from mmu_bridge.model.biology.ntcp import CAVEAT
@@ -68,6 +70,8 @@ TEMPLATES.filters |= {
     own.__name__: own
     for own in (safeguard_cells, model_text, organs_cell, percent_cell, threshold_cell, floored, explained)
 }
+TEMPLATES.filters |= {own.__name__: own for own in (motion_statement, interplay_statement, interplay_cells)}
+TEMPLATES.filters["breathing_image"] = lambda summary: image_source(plot_breathing(summary))
 TEMPLATES.globals["ntcp_caveat"] = CAVEAT
 TEMPLATES.filters |= {"number": _number, "span": lambda ends, form=",.4g": describe_span(ends, form)}
 TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

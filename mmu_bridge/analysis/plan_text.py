@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from mmu_bridge.analysis.breathing import breathing_lines
 from mmu_bridge.analysis.dose_rate import CAVEAT, KINDS
 from mmu_bridge.analysis.goals import constraint_line, term_line
 from mmu_bridge.analysis.not_done import not_done_cells
@@ -34,6 +35,7 @@ def plan_lines(plan: Plan, *, with_scorecard: bool = True) -> Iterator[str]:
         yield ""
     if summary["robustness"]:
         yield from robustness_lines(summary["robustness"], None)
+    yield from breathing_lines(summary)
     layers = "" if summary["layers_used"] is None else f", in {summary['layers_used']:,} layers"
     machine = f"on {summary['machine']}" if summary["calibrated"] else "(uncalibrated)"
     rows = [("Objective", f"{plan.objective:.6g}"), ("Deliverable", "yes" if plan.deliverable else "NO")]
@@ -59,6 +61,10 @@ def plan_lines(plan: Plan, *, with_scorecard: bool = True) -> Iterator[str]:
     rows.append(("Weights", _range_and_minimum(summary, "weight_range")))
     if summary["calibrated"]:
         rows.append(("MU of a spot", _range_and_minimum(summary, "mu_range")))
+    if summary["paintings"] and summary["paintings"][1] > 1:
+        rows.append(("Paintings", f"{describe_span(summary['paintings'], 'g')}, which share a spot's MU and minimum"))
+    if (summary["layer_visits"] or 0) > (summary["layers_used"] or 0):
+        rows.append(("Layer visits", f"{summary['layer_visits']:,}, as the beams return to their heavy layers"))
     rows.append(("MU per fraction", f"{summary['total_mu']:,.1f} {machine}"))
     if earlier := summary["earlier_dose"]:
         both = "the physical sum reaches {:,.2f}, and this plan alone {:,.2f}".format(
@@ -99,6 +105,7 @@ def plan_lines(plan: Plan, *, with_scorecard: bool = True) -> Iterator[str]:
         "HOT SPOT",
         "COLD SPOT",
         "NOT COVERED",
+        "INTERPLAY",
         "DOSE GRID ONLY",
         "NOISY",
         "NOT COMMISSIONED",

@@ -26,6 +26,7 @@ from mmu_bridge.analysis.viewer.layers import (
     Look,
     ViewerLayer,
     beam_layers,
+    breathing_layers,
     compared_layers,
     difference_layer,
     dose_layer,
@@ -46,6 +47,7 @@ from mmu_bridge.analysis.viewer.places import (
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.depth_change import DepthChange
+from mmu_bridge.model.delivery.interplay import Interplay
 from mmu_bridge.model.delivery.spots import Beam
 from mmu_bridge.model.geometry.distribution import Distribution
 from mmu_bridge.model.judged_dose import JudgedDose
@@ -68,6 +70,7 @@ class Recomputed:
     comparisons: Sequence[Comparison]
     with_pencil_beam: Sequence[Comparison] = ()
     before: OnPlanningCt | None = None
+    interplay: Interplay | None = None
 
     @property
     def whole(self) -> Comparison | None:
@@ -144,6 +147,7 @@ def _viewer(found: Recomputed, beams: Sequence[BeamDose]) -> dict[str, Any]:
         )
         difference = np.where(case.computed_region.is_inside, found.dose - planned, np.nan)
         maps.append(difference_layer(ours, others[-1], difference, 0.1 * planned.max()))
+    maps += breathing_layers(ours, plan, found.interplay)
     layers = [*in_series([ours, *others]), *maps, *further_layers(_OURS, plan), *beam_layers(case, beams, _OURS)]
     return viewer_content(case, layers, found.beams, places, centre_mm(plan))
 

@@ -1,6 +1,6 @@
 """Report what set-up and range errors do to a plan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,6 +13,8 @@ from mmu_bridge.model.goals.clinical import RankedGoal
 from mmu_bridge.model.goals.constraint import Constraint
 from mmu_bridge.model.goals.demands import AnyCriterion
 from mmu_bridge.model.goals.objective import Objective, Quantity, Robustness
+from mmu_bridge.model.goals.protocol import goals_in_phases, judged_in_phases
+from mmu_bridge.model.goals.scope import Scope
 from mmu_bridge.model.goals.wording import describe_constraint, describe_goal, describe_objective
 from mmu_bridge.model.judged_dose import JudgedDose
 from mmu_bridge.model.scenarios import Scenario, describe_errors, largest_errors
@@ -50,9 +52,19 @@ class Row:
         return np.asarray((signed - signed.min()) / (np.ptp(signed) or 1.0))
 
 
+Doses = Callable[[Scope, Quantity], Iterable[Floats]]
+"""Gives the values of a quantity in each of some doses, or none if those do not tell it."""
+
+
 @once
 def scenario_rows(plan: JudgedDose) -> list[Row]:
-    return [*_constraints(plan), *_goals(plan), *_objectives(plan)] if plan.case.scenario_count > 1 else []
+    return rows_in(plan, plan.doses_of) if plan.case.scenario_count > 1 else []
+
+
+def rows_in(plan: JudgedDose, doses_of: Doses) -> list[Row]:
+    """Judge a plan's constraints, goals and objectives in each of some doses."""
+    rows = (*_constraints(plan, doses_of), *_goals(plan, doses_of), *_objectives(plan, doses_of))
+    return [row for row in rows if row.achieved]
 
 
 def worst_case_doses(doses: Sequence[Floats]) -> dict[str, Floats]:
@@ -113,16 +125,23 @@ def _worst(rows: Sequence[Row]) -> int:
     return int(keys.index(max(keys)))
 
 
-def _goals(plan: JudgedDose) -> Iterator[Row]:
-    for result in plan.evaluation.goals:
+def _goals(plan: JudgedDose, doses_of: Doses) -> Iterator[Row]:
+    for result, (_, *later) in zip(plan.evaluation.goals, goals_in_phases(plan.case), strict=True):
         goal, ranked = result.goal, result.goal.ranked
-        each = [goal.judged([dose]) for dose in plan.doses_of(ranked.scope, ranked.quantity)]
+        quantity = Quantity.DOSE if ranked.quantity.is_dose else ranked.quantity
+        each = [
+            judged_in_phases(
+                [goal, *later],
+                [[dose], *([plan.in_scenario(index, quantity, ranked.scope, own.case.ct_phase)] for own in later)],
+            )
+            for index, dose in enumerate(doses_of(ranked.scope, ranked.quantity))
+        ]
         figures, met = [own.achieved for own in each], [own.met for own in each]
         unit = plan.case.unit_of(ranked) if result.unit == "Gy" else result.unit
         yield Row(ranked, goal.structure, describe_goal(ranked), unit, figures, met, goal.side)
 
 
-def _constraints(plan: JudgedDose) -> Iterator[Row]:
+def _constraints(plan: JudgedDose, doses_of: Doses) -> Iterator[Row]:
     for result in plan.evaluation.constraints:
         constraint = result.constraint
         if plan.case.quantity_of(constraint) is not Quantity.DOSE or constraint.objective:
@@ -131,17 +150,19 @@ def _constraints(plan: JudgedDose) -> Iterator[Row]:
         # Each bound has a row of its own.
         bounds = {-1: constraint.lower > constraint.lowest, 1: constraint.upper < constraint.highest}
         for side in (side for side, is_set in bounds.items() if is_set):
-            each = [constraint_in(plan, result, side, dose) for dose in plan.doses_of(constraint.scope)]
+            each = [constraint_in(plan, result, side, dose) for dose in doses_of(constraint.scope, Quantity.DOSE)]
+            if not each:
+                continue
             figures, units, met = zip(*each, strict=True)
             end = f", {'upper' if side > 0 else 'lower'} bound" if all(bounds.values()) else ""
             yield Row(constraint, result.structure, wording + end, units[0], figures, met, side)
 
 
-def _objectives(plan: JudgedDose) -> Iterator[Row]:
+def _objectives(plan: JudgedDose, doses_of: Doses) -> Iterator[Row]:
     for term in plan.evaluation.terms:
         objective, case = term.objective, plan.case
         if objective.quantity.is_dose and is_reached(objective, 0.0) is not None:
-            figures = [objective_in(plan, term, dose) for dose in plan.doses_of(objective.scope)]
+            figures = [objective_in(plan, term, dose) for dose in doses_of(objective.scope, Quantity.DOSE)]
             met = [bool(is_reached(objective, figure / case.fractions)) for figure in figures]
             wording, side = describe_objective(objective, case.fractions), int(objective.side.sign)
             yield Row(objective, term.structure, wording, case.unit_of(objective), figures, met, side)
@@ -164,6 +185,7 @@ def error_figures(scenarios: Sequence[Scenario]) -> dict[str, Any] | None:
                 "depth_percent": one.depth_percent,
                 "depth_mm": one.depth_offset_mm,
             }
+            | ({"phase": one.phase} if one.phase else {})
             for one in scenarios
         ],
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mmu_bridge.analysis.breathing import breathing_figures
 from mmu_bridge.analysis.delivery import beam_choice_figures, delivery_figures, value_range
 from mmu_bridge.analysis.dvh import dose_figures, highest_dose_gy, scenario_dvhs, structure_figures
 from mmu_bridge.analysis.goals import achieved_figure, as_drawn, is_reached, term_figures
@@ -74,7 +75,11 @@ def _summarize(plan: Plan) -> dict[str, Any]:
         "mu_range": value_range(plan.mu[used]),
         "min_weight_range": value_range(plan.limits.min_weight[usable]),
         "min_mu_range": value_range(case.spots.to_mu(plan.limits.min_weight)[usable]),
+        "paintings": [int(end(plan.paintings[used])) for end in (np.min, np.max)] if used.any() else None,
         **delivery_figures(plan),
+        **breathing_figures(
+            plan, plan.delivery if case.phase_engine else None, plan.interplay, plan.limits.delivery.max_interplay
+        ),
         "beam_choice": beam_choice_figures(plan),
         "earlier_dose": earlier_dose_figures(plan),
         "registrations": [registration_figures(own, layout.beams) for own in case.patient.registrations if layout],

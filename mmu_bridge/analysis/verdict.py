@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mmu_bridge.analysis.breathing import interplay_cautions
 from mmu_bridge.analysis.goals import missed_as_drawn
 from mmu_bridge.analysis.not_done import not_done
 from mmu_bridge.model.arrays import Floats, Ints
@@ -74,6 +75,9 @@ def cautions(plan: Plan) -> list[str]:
     case, lines = plan.case, dose_cautions(plan, plan.schedule.misses, plan.drift)
     if not plan.deliverable:
         lines.insert(0, "NOT DELIVERABLE: some spots or layers are outside their limits.")
+    if case.phase_engine:
+        goal, is_chosen = plan.limits.delivery.max_interplay, plan.limits.paintings is not None
+        lines += interplay_cautions(case, plan.delivery, plan.interplay, goal, is_chosen=is_chosen)
     lines += plan.monte_carlo.cautions if plan.monte_carlo else []
     if case.machine is None:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")

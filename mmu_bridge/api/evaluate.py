@@ -22,6 +22,8 @@ def evaluate(
     max_mu: ArrayLike | None = None,
     max_layers: int | None = None,
     max_time: float | None = None,
+    paintings: int | str | None = None,
+    max_interplay: float | None = None,
     arc: bool = False,
     max_up_switches: int | None = None,
     flash_dose: float | None = None,

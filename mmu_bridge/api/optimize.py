@@ -23,6 +23,8 @@ def optimize(
     max_mu: ArrayLike | None = None,
     max_layers: int | None = None,
     max_time: float | None = None,
+    paintings: int | str | None = None,
+    max_interplay: float | None = None,
     arc: bool = False,
     max_up_switches: int | None = None,
     flash_dose: float | None = None,

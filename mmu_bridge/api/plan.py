@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from mmu_bridge.intake.protocol import Protocol
 from mmu_bridge.model.plan import Plan
-from mmu_bridge.options.anatomy import AdaptOptions, DoseOptions, ImportOptions, Resolution
+from mmu_bridge.options.anatomy import AdaptOptions, BreathingOptions, DoseOptions, ImportOptions, Resolution
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 from mmu_bridge.options.planning import EarlierDoseOptions, ExportOptions, SolverOptions, SpotLimits
 from mmu_bridge.options.spec import PathLike, takes
@@ -16,6 +16,7 @@ from mmu_bridge.workflows.direct import Request, plan_directly
     ImportOptions,
     DoseOptions,
     AdaptOptions,
+    BreathingOptions,
     EarlierDoseOptions,
     SpotLimits,
     SolverOptions,
@@ -44,6 +45,9 @@ def plan(
     setup_error: float = 0.0,
     range_error: float = 0.0,
     scenarios: int | None = None,
+    breathing: bool = False,
+    period: Sequence[float] | float | None = None,
+    phases: Sequence[str] = (),
     mcsquare: PathLike | None = None,
     protons: float | None = None,
     scheduler: str | None = None,
@@ -61,6 +65,8 @@ def plan(
     max_mu: ArrayLike | None = None,
     max_layers: int | None = None,
     max_time: float | None = None,
+    paintings: int | str | None = None,
+    max_interplay: float | None = None,
     arc: bool = False,
     max_up_switches: int | None = None,
     flash_dose: float | None = None,
@@ -101,5 +107,6 @@ def plan(
         MonteCarloOptions.among(given),
         EarlierDoseOptions.among(given),
         AdaptOptions.among(given),
+        BreathingOptions.among(given),
     )
     return plan_directly(Path(source), Path(out), request, progress)[0]

@@ -5,13 +5,13 @@ from numpy.typing import ArrayLike
 from mmu_bridge.intake.protocol import Protocol
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.patient import Patient
-from mmu_bridge.options.anatomy import DoseOptions, ImportOptions, Resolution
+from mmu_bridge.options.anatomy import BreathingOptions, DoseOptions, ImportOptions, Resolution
 from mmu_bridge.options.planning import EarlierDoseOptions
 from mmu_bridge.options.spec import PathLike, path_of, takes
 from mmu_bridge.workflows.direct import prepared_case
 
 
-@takes(ImportOptions, DoseOptions, EarlierDoseOptions)
+@takes(ImportOptions, DoseOptions, EarlierDoseOptions, BreathingOptions)
 def prepare(
     source: Patient | PathLike,
     *,
@@ -32,6 +32,9 @@ def prepare(
     setup_error: float = 0.0,
     range_error: float = 0.0,
     scenarios: int | None = None,
+    breathing: bool = False,
+    period: Sequence[float] | float | None = None,
+    phases: Sequence[str] = (),
     scheduler: str | None = None,
     objectives: PathLike | Protocol | None = None,
     resolution: Resolution | None = None,
@@ -51,4 +54,6 @@ def prepare(
     Their dose is computed when it is first needed, and is kept for later plans.
     """
     groups = ImportOptions.among(locals()), DoseOptions.among(locals()), EarlierDoseOptions.among(locals())
-    return prepared_case(source if isinstance(source, Patient) else path_of(source), *groups)
+    return prepared_case(
+        source if isinstance(source, Patient) else path_of(source), *groups, BreathingOptions.among(locals())
+    )

@@ -3,13 +3,20 @@ from pathlib import Path
 from typing import Any
 
 from mmu_bridge.intake.protocol import Protocol
-from mmu_bridge.options.anatomy import ImportOptions, RecomputeOptions, RescanOptions, Resolution, Uncertainty
+from mmu_bridge.options.anatomy import (
+    BreathingOptions,
+    ImportOptions,
+    RecomputeOptions,
+    RescanOptions,
+    Resolution,
+    Uncertainty,
+)
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 from mmu_bridge.options.spec import PathLike, takes
 from mmu_bridge.workflows.recomputing import recompute_plan
 
 
-@takes(ImportOptions, RecomputeOptions, RescanOptions, MonteCarloOptions, Uncertainty)
+@takes(ImportOptions, RecomputeOptions, RescanOptions, MonteCarloOptions, Uncertainty, BreathingOptions)
 def recompute(
     folder: PathLike,
     out: PathLike,
@@ -29,6 +36,9 @@ def recompute(
     setup_error: float = 0.0,
     range_error: float = 0.0,
     scenarios: int | None = None,
+    breathing: bool = False,
+    period: Sequence[float] | float | None = None,
+    phases: Sequence[str] = (),
     beam_doses: bool = False,
     report: bool = True,
     scheduler: str | None = None,
@@ -47,8 +57,11 @@ def recompute(
 
     With `objectives` it gives a scorecard for both doses, and with errors the plan's robustness.
     With `on` or `shift`, it compares the dose on another CT or in another place with that on the plan's own CT.
+    With `breathing` the dose is the mean over the phases of a 4D CT, and the summary has the interplay.
+
     It writes dose.dcm, summary.json and report.html into `out`, and gives the summary.
     """
+    moving = BreathingOptions.among(locals())
     return recompute_plan(
         Path(folder),
         Path(out),
@@ -56,6 +69,7 @@ def recompute(
         RecomputeOptions.among(locals()),
         RescanOptions.among(locals()),
         MonteCarloOptions.among(locals()),
-        Uncertainty.among(locals()).combined.uncertainty,
+        Uncertainty.among(locals()).combined_for(moving).uncertainty,
         progress,
+        breathing=moving,
     )

@@ -11,6 +11,7 @@ SUBJECTS = {
     "Beams and spots": "couch isocenter spot_spacing range_shifter air_gap particle single_field max_beams "
     "transmission transmission_beams",
     "Another CT": "on adapt registration shift depths on_series on_structure_set",
+    "Moving targets": "breathing period phases paintings max_interplay",
     "Dose already given": "earlier_dose earlier_scale earlier_fractions",
     "Doses to compare": "label dose_fractions dose_scale",
     "Robustness": "setup_error range_error scenarios",

@@ -1,7 +1,7 @@
 from mmu_bridge.cli.flags import Out, Source
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.status import end_with
-from mmu_bridge.options.anatomy import AdaptOptions, DoseOptions, ImportOptions
+from mmu_bridge.options.anatomy import AdaptOptions, BreathingOptions, DoseOptions, ImportOptions
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 from mmu_bridge.options.planning import EarlierDoseOptions, ExportOptions, SolverOptions, SpotLimits
 
@@ -17,6 +17,7 @@ def plan(
     monte_carlo_options: MonteCarloOptions,
     earlier_doses: EarlierDoseOptions,
     adapt_options: AdaptOptions,
+    breathing: BreathingOptions,
 ) -> None:
     """Make a deliverable plan from a CT with structures: place spots, compute their dose and optimise."""
     from mmu_bridge.analysis.plan_text import print_written
@@ -31,6 +32,7 @@ def plan(
         monte_carlo_options,
         earlier_doses,
         adapt_options,
+        breathing,
     )
     with shown_progress("Optimising") as progress:
         made, written = plan_directly(source, out, request, progress)

@@ -7,7 +7,7 @@ from typer import Argument
 from mmu_bridge.analysis.tables import figure, floored
 from mmu_bridge.cli.flags import Out
 from mmu_bridge.cli.progress import shown_progress
-from mmu_bridge.options.anatomy import ImportOptions, RecomputeOptions, RescanOptions, Uncertainty
+from mmu_bridge.options.anatomy import BreathingOptions, ImportOptions, RecomputeOptions, RescanOptions, Uncertainty
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 
 _PLANE_CELLS = (("depth_mm", "g"), ("central_gy", ".3f"), ("max_gy", ".3f"))
@@ -21,8 +21,10 @@ def recompute(
     monte_carlo_options: MonteCarloOptions,
     errors: Uncertainty,
     import_options: ImportOptions,
+    breathing: BreathingOptions,
 ) -> None:
     """Compute a clinical plan's dose with a machine file; compare it with the planning system's, and with goals."""
+    from mmu_bridge.analysis.breathing import breathing_lines
     from mmu_bridge.analysis.ntcp import ntcp_lines
     from mmu_bridge.analysis.plan_text import robustness_lines, scorecard_lines
     from mmu_bridge.analysis.rescan import rescan_lines
@@ -36,8 +38,9 @@ def recompute(
             options,
             rescan_options,
             monte_carlo_options,
-            errors.combined.uncertainty,
+            errors.combined_for(breathing).uncertainty,
             progress,
+            breathing=breathing,
         )
     if rescan_options.is_water:
         print(*_water_lines(summary), f"Wrote {out}", sep="\n")
@@ -50,6 +53,8 @@ def recompute(
         print(line)
     if summary["robustness"]:
         print(*robustness_lines(summary["robustness"], summary["errors"]), sep="\n")
+    for line in breathing_lines(summary):
+        print(line)
     # The assumptions were said as they were made.
     if unsaid := [caution for caution in summary["cautions"] if not caution.startswith(("ASSUMED", "NOISY"))]:
         print(*unsaid, "", sep="\n")

@@ -18,6 +18,7 @@ def replan(
     import_options: ImportOptions,
 ) -> None:
     """Keep a clinical plan's dose, but in less time, under a larger minimum or scaled."""
+    from mmu_bridge.analysis.breathing import breathing_lines
     from mmu_bridge.analysis.delivery import EXAMPLE_TIMING
     from mmu_bridge.analysis.ntcp import model_lines
     from mmu_bridge.workflows.replanning import replan_clinical
@@ -32,12 +33,18 @@ def replan(
     print()
     if summary["ntcp"]:
         print(*model_lines(summary["ntcp"]), sep="\n")
+    for line in breathing_lines(summary):
+        print(line)
     print_comparisons(summary["comparisons"])
-    if summary["settings"]["method"] == "unchanged":
+    if summary["settings"]["method"] == "unchanged" and options.paintings is not None:
+        print("\nThe original's spots can be painted so, and are kept.")
+    elif summary["settings"]["method"] == "unchanged":
         print("\nThe original keeps all these limits, so its spots are unchanged.")
     print("", *summary["cautions"], f"Wrote {', '.join(path.name for path in written)} to {out}", sep="\n")
     first_rank_met = not summary["scorecard"] or summary["scorecard"]["first_rank_met"]
-    end_with(passed=summary["constraints_met"] and first_rank_met)
+    end_with(
+        passed=summary["constraints_met"] and first_rank_met and (summary["interplay"] or {}).get("met") is not False
+    )
 
 
 def _column(summary: dict[str, Any]) -> dict[str, str]:
@@ -49,6 +56,9 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
         "Least MU": f"{summary['mu_range'][0]:.4g}",
         "Maximum dose": f"{summary['max_dose_gy']:,.2f}",
     }
+    cells["Paintings"] = " to ".join(map(str, sorted(set(summary["paintings"]))))
+    for own in (summary["interplay"] or {}).get("targets", ()):
+        cells[f"{own['structure']} D5 - D95 in a fraction, %"] = f"{own['in_4d_dose'] + own['added']:.1f}"
     cells |= {f"NTCP({own['name']}), %": figure(own["percent"], ".1f") for own in summary["ntcp"]}
     names = {
         "min_gy": "minimum",

@@ -1,5 +1,6 @@
 """`Steering` places the spots, and a `DoseEngine`, `PencilBeam` or `MonteCarlo`, gives their dose."""
 
+from mmu_bridge.dose.breathing import BreathingEngine, engine_for
 from mmu_bridge.dose.engine import (
     ComputedMatrix,
     DoseEngine,
@@ -19,6 +20,7 @@ DEFAULT_ENGINE: MatrixEngineMaker = PencilBeam
 
 __all__ = [
     "DEFAULT_ENGINE",
+    "BreathingEngine",
     "ComputedMatrix",
     "DoseEngine",
     "KeptBeam",
@@ -31,6 +33,7 @@ __all__ = [
     "Simulation",
     "Steering",
     "delivered_doses",
+    "engine_for",
     "find_program",
     "require_known_physics",
 ]

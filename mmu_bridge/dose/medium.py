@@ -1,7 +1,7 @@
 """Build the patient as the engine traces it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from mmu_bridge.model.geometry.aim import Bolus
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.runs import Runs
 from mmu_bridge.model.geometry.study import Image
+from mmu_bridge.model.geometry.transform import Transform
 
 TRACING_VOXEL_MM = 2.0
 """Finer CT voxels are merged up to this size: the time to trace grows with the cube of their fineness."""
@@ -55,6 +56,27 @@ class Body:
     dose_voxels: NDArray[np.int32]
     with_boli: "Mapping[tuple[Bolus, ...], Body]" = field(default_factory=dict)
     """For beams that do not have all the boli."""
+    moved_mm: NDArray[np.float32] | None = None
+    """In a breathing phase, where the tissue of each of `dose_voxels` has gone, which is where its dose is taken."""
+    phases: "Mapping[str, Body]" = field(default_factory=dict)
+    """The breathing phases by their names. They have the dose voxels of this one."""
+
+    @property
+    def dose_places_mm(self) -> Floats:
+        if self.moved_mm is None:
+            return self.dose_grid.positions_mm(self.dose_voxels)
+        return self.moved_mm.astype(np.float64)
+
+    def in_phases(self, name: str) -> "list[Body]":
+        """Return the bodies whose mean dose is that of a scenario with this phase."""
+        return [self.phases[name]] if name else [*self.phases.values()] or [self]
+
+    def following(self, reference: "Body", there: Transform) -> "Body":
+        """Return this phase with the reference's dose voxels, each at the place that `there` takes it to."""
+        voxels = reference.dose_voxels
+        others = {boli: own.following(reference.with_boli[boli], there) for boli, own in self.with_boli.items()}
+        moved_mm = there(self.dose_grid.positions_mm(voxels)).astype(np.float32)
+        return replace(self, dose_voxels=voxels, with_boli=others, moved_mm=moved_mm)
 
     def seen_by(self, beam: Beam) -> "Body":
         return self.with_boli.get(beam.boli, self)
@@ -77,6 +99,8 @@ class Medium:
     """The voxels of the patient's own that are as light as lung. The foam of a couch is as light, but is not lung."""
     with_boli: "Mapping[tuple[Bolus, ...], Medium]" = field(default_factory=dict)
     cut: Bools | None = None
+    phases: "tuple[Medium, ...]" = ()
+    """Of the breathing, each with the target where it then is."""
 
     def seen_by(self, beam: Beam) -> "Medium":
         return self.with_boli.get(beam.boli, self)
@@ -148,7 +172,9 @@ def cropped(body: Body, margin_mm: float) -> Body:
     x, y, z = (axis[part] for axis, part in zip(body.grid.axes_mm, box[::-1], strict=True))
     power, target = body.stopping_power[*box].copy(), body.target[*box].copy()
     others = {boli: cropped(other, margin_mm) for boli, other in body.with_boli.items()}
-    return Body(Grid(x, y, z, body.grid.spacing_mm), power, target, body.dose_grid, body.dose_voxels, others)
+    return Body(
+        Grid(x, y, z, body.grid.spacing_mm), power, target, body.dose_grid, body.dose_voxels, others, body.moved_mm
+    )
 
 
 def _merge(operation: np.ufunc, cube: NDArray[Any], factors: NDArray[Any]) -> NDArray[Any]:

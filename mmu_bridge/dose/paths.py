@@ -42,9 +42,14 @@ class Paths:
 
     @classmethod
     def trace(cls, medium: Medium, beams: Sequence[Beam]) -> "Paths":
-        points = _sample(medium, max(_RAYS // len(beams), _FEWEST_RAYS))
-        figures = np.stack([_trace(medium.seen_by(beam), beam, points) for beam in beams], axis=1)
-        return cls(medium, beams, points, *figures)
+        """Trace the paths, of which each breathing phase has its share."""
+        phases = medium.phases or (medium,)
+        points = [_sample(own, max(_RAYS // len(beams), _FEWEST_RAYS) // len(phases)) for own in phases]
+        figures = [
+            np.stack([_trace(own.seen_by(beam), beam, sample) for beam in beams], axis=1)
+            for own, sample in zip(phases, points, strict=True)
+        ]
+        return cls(medium, beams, np.concatenate(points), *np.concatenate(figures, axis=-1))
 
     def account_for_matter(self, numbers: Sequence[int] = ()) -> None:
         """Say where the range is in doubt. `numbers` are the plan's, if the beams have some."""

@@ -12,6 +12,7 @@ from mmu_bridge.model.case import Case, Phase
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.structure import Structure
 from mmu_bridge.model.goals.evaluation import VOXEL_WISE
+from mmu_bridge.model.goals.protocol import all_goals
 from mmu_bridge.runtime.assumptions import assume
 
 
@@ -66,7 +67,7 @@ def with_derived_tissues(structures: tuple[Structure, ...]) -> tuple[Structure, 
 
 def _require_4d_goals(case: Case) -> None:
     if case.has_protocol:
-        raise InputError("a protocol's goals are about one CT phase; set pln.propOpt.scen4D = 1, or give objectives")
+        _require_goals_in_phases(case)
     for index, asked in case.optimised:
         structure = case.structures[index]
         if any(objective.robustness in VOXEL_WISE for objective in asked.objectives):
@@ -80,3 +81,19 @@ def _require_4d_goals(case: Case) -> None:
             assume(f"As in matRad, the constraints on '{structure.name}' hold in the first of the CT phases alone.")
         if not all(phase.objective_voxels[index].size for phase in case.phases):
             raise InputError(f"'{structure.name}' has no voxel in one of the CT phases; leave that out of scen4D")
+
+
+def _require_goals_in_phases(case: Case) -> None:
+    first, *later = case.phases
+    for phase in later:
+        if phase.scenario_count != first.scenario_count:
+            raise InputError("its CT phases differ in their error scenarios; compute the dij again, with all in each")
+        for goal, own in zip(all_goals(first), all_goals(phase), strict=True):
+            if goal.is_judged != own.is_judged:
+                raise InputError(f"'{goal.name}' has no voxel in one of the CT phases; leave that out of scen4D")
+    if any(own.rate_goals for own in case.demands):
+        raise InputError("a goal on the dose rate is about one CT phase; set pln.propOpt.scen4D = 1, or drop it")
+    assume(
+        "A dij has no warp between its CT phases, and so no 4D dose. The protocol's goals hold in each phase instead, "
+        "on that one's own structures, and the scorecard has the worst."
+    )

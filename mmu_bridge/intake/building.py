@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from mmu_bridge.dose import ComputedMatrix, MatrixEngine
+from mmu_bridge.dose import BreathingEngine, ComputedMatrix, MatrixEngine
 from mmu_bridge.intake.biology import following_protocol
 from mmu_bridge.intake.earlier_dose import require_fractions, require_room
 from mmu_bridge.intake.objectives import read_settings
@@ -46,7 +46,7 @@ def _checked(case: Case) -> Case:
 
 def computed_case(setup: Setup, engine: MatrixEngine) -> Case:
     """Return what reading the file of `dose` would give, with a matrix that is computed as it is needed."""
-    arrangement, errors = setup.arrangement, setup.options.uncertainty
+    arrangement, errors = setup.arrangement, setup.errors
     patient, shape = setup.patient, (setup.dose_grid.size, setup.layout.beam.size)
     assert patient.planning.fractions is not None
 
@@ -75,6 +75,7 @@ def computed_case(setup: Setup, engine: MatrixEngine) -> Case:
         scenario_errors=tuple(errors.scenarios),
         machine=None if setup.options.machine is None else arrangement.machine,
         biology=biology,
+        phase_engine=engine if isinstance(engine, BreathingEngine) else None,
         assumptions=tuple(dict.fromkeys([*setup.assumptions, *assumed])),
     )
 

@@ -1,5 +1,6 @@
 """Carry a patient's structures over to another CT that has none."""
 
+from collections.abc import Container
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 from mmu_bridge.dicom.write.instance import new_uid
 from mmu_bridge.intake.outline import outline_of
 from mmu_bridge.model.arrays import Bools
+from mmu_bridge.model.breathing import BreathingPhase, unmoved
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.registration import Correspondence, Registration
-from mmu_bridge.model.geometry.runs import Runs
+from mmu_bridge.model.geometry.runs import Runs, mask_of
 from mmu_bridge.model.geometry.structure import LeftOut, Structure, StructureKind
 from mmu_bridge.model.geometry.transform import Transform, is_within
 from mmu_bridge.model.patient import Patient
@@ -26,7 +28,9 @@ _OUTLINED_SHARE = 0.9
 _TISSUE_HU = -500
 
 
-def with_carried_structures(first: Patient, other: Patient, registration: Registration, original: Path) -> Patient:
+def with_carried_structures(
+    first: Patient, other: Patient, registration: Registration, original: Path, skipped: Container[int] = ()
+) -> Patient:
     """Give the `other` patient the first's structures, with their matter. The registration leads to the first.
 
     Tissue and boli follow the deformation. A couch or a fixation device keeps its shape.
@@ -35,6 +39,8 @@ def with_carried_structures(first: Patient, other: Patient, registration: Regist
     grid, kept, left_out = other.image.grid, {}, list(first.left_out)
     body = outline_of(first.image, first.study.patient_position)
     for index, structure in enumerate(first.structures):
+        if index in skipped or not structure.runs.count:
+            continue
         mask = structure.mask()
         is_outside = 2 * np.count_nonzero(mask & body) < structure.runs.count
         is_device = structure.kind is StructureKind.IGNORED and is_outside and index not in first.boli.values()
@@ -66,6 +72,30 @@ def with_carried_structures(first: Patient, other: Patient, registration: Regist
         left_out=tuple(left_out),
         carried_from=original.absolute(),
     )
+
+
+def in_phase(patient: Patient, target: Bools, phase: BreathingPhase) -> tuple[Patient, Bools]:
+    """Return the patient and the mask of the target in a breathing phase, with the structures that decide the dose."""
+    own_grid, grid = patient.image.grid, phase.image.grid
+    body = own_grid.to_flat(mask_of((s.runs for s in patient.structures if s.kind is StructureKind.EXTERNAL), own_grid))
+    has_matter = {*patient.overrides, *patient.boli.values()}
+    # An organ inside the body changes nothing, and takes long to carry.
+    skipped = {
+        index
+        for index, own in enumerate(patient.structures)
+        if index not in has_matter and own.kind is not StructureKind.EXTERNAL and body[own.voxels].all()
+    }
+    way, other = phase.way.reversed(), replace(patient, ct=phase.image, breathing=None)
+    registration = Registration(phase.name, patient.image, unmoved(), way)
+    other = with_carried_structures(patient, other, registration, patient.path, skipped)
+    if patient.outline:
+        other = replace(
+            other, outline=Runs.marked(grid.to_flat(outline_of(phase.image, patient.study.patient_position)))
+        )
+    if not target.any():
+        return other, np.zeros(grid.shape, np.bool_)
+    whole = Structure("", StructureKind.TARGET, own_grid, Runs.marked(own_grid.to_flat(target)))
+    return other, _carried(whole, target, way, grid)[0]
 
 
 def _carried(structure: Structure, mask: Bools, way: Correspondence, grid: Grid) -> tuple[Bools, float]:

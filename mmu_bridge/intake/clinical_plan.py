@@ -22,7 +22,8 @@ from mmu_bridge.intake.building import case_of
 from mmu_bridge.intake.grid_size import require_affordable, voxel_size
 from mmu_bridge.intake.machines import read_machine
 from mmu_bridge.intake.medium import medium_of, source_of
-from mmu_bridge.intake.patient import apply_protocol, overridden, patient_and_settings, with_curve
+from mmu_bridge.intake.patient import apply_protocol, overridden, patient_and_settings, with_breathing, with_curve
+from mmu_bridge.intake.setup import spot_targets
 from mmu_bridge.matrad.case_writer import DOSE_RESOLUTION_MM, PROTON_RBE
 from mmu_bridge.matrad.dose_writer import default_dose_grid
 from mmu_bridge.model.case import Case
@@ -42,7 +43,7 @@ from mmu_bridge.model.machine.machine import SAME_ENERGY_MEV, Machine
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.patient import Patient, Planning
 from mmu_bridge.model.scenarios import ErrorScenarios
-from mmu_bridge.options.anatomy import EngineOptions, ImportOptions
+from mmu_bridge.options.anatomy import BreathingOptions, EngineOptions, ImportOptions
 from mmu_bridge.runtime.assumptions import assume, record_assumptions
 from mmu_bridge.runtime.spelling import spell
 
@@ -92,6 +93,13 @@ def read_clinical_plan(
     _account_for_prior_dose(patient.plan_path)
     stored = read_plan_doses(patient.dose_paths, spots, patient.study.frame_of_reference_uid)
     return patient, protocol, spots, stored
+
+
+def breathing_under(
+    patient: Patient, protocol: PlacedProtocol, delivery: Delivery, options: BreathingOptions
+) -> Patient:
+    """Return the patient with their breathing near a plan's targets or isocentres, if it is asked for."""
+    return with_breathing(patient, spot_targets(patient.structures, protocol), options, delivery.layout.beams)
 
 
 def under_fractions(

@@ -10,7 +10,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.runtime.assumptions import assume
 
 
-def account_for_departures(spots: Delivery, path: Path) -> None:
+def account_for_departures(spots: Delivery, path: Path, *, keeps_paintings: bool = True) -> None:
     numbers, machine = spots.numbers, spots.machine
     assert machine is not None
     if len(spots.groups) > 1:
@@ -21,7 +21,7 @@ def account_for_departures(spots: Delivery, path: Path) -> None:
         )
     if turning := [own for own in numbers if numbers.count(own) > 1]:
         raise InputError(f"{path}: beam {turning[0]} moves while it is delivered; give a plan of fixed beams")
-    if set(spots.stated.paintings.tolist()) != {machine.paintings}:
+    if keeps_paintings and set(spots.stated.paintings.tolist()) != {machine.paintings}:
         stated = " and ".join(map(str, sorted(set(spots.stated.paintings.tolist()))))
         assume(
             f"The plan keeps its NumberOfPaintings {stated}, though the machine file has paintings = "

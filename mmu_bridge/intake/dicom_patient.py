@@ -10,6 +10,7 @@ import numpy as np
 from mmu_bridge.dicom.read.acquisition import doubts_about, reconstruction_diameter_mm
 from mmu_bridge.dicom.read.folder import Contents, DicomEntry, read_identity, read_scanner
 from mmu_bridge.dicom.read.hounsfield import read_image
+from mmu_bridge.dicom.read.phases import drawn_phase, phase_count
 from mmu_bridge.dicom.read.plan_geometry import read_plan_geometry
 from mmu_bridge.dicom.read.plan_spots import read_fractions
 from mmu_bridge.dicom.read.regions import Region, place
@@ -44,13 +45,14 @@ def read_dicom_patient(
         raise InputError(f"{folder}: {missing_structure_set(contents)}")
     if chosen.structure_set and _has_segmentation(contents):
         assume("The folder's DICOM segmentation is not read, so only the structure set's structures count.")
-    stack = read_stack(chosen.series)
+    series = drawn_phase(chosen.series, chosen.structure_set)
+    stack = read_stack(series)
     grid = regular_grid(stack.grid, spacing_mm)
     if not stack.is_even and spacing_mm is None:
         assume(f"The gaps between the CT's slices are uneven, so it is resampled to {grid.spacing_mm[2]:g} mm.")
-    for doubt in doubts_about(chosen.series):
+    for doubt in doubts_about(series):
         assume(doubt)
-    study = read_identity(chosen.series, chosen.structure_set)
+    study = read_identity(series, chosen.structure_set)
     ion_plan = select_plan(contents, chosen, plan)
     if ion_plan is None and options.fraction_group is not None:
         raise InputError(f"{folder}: there is not exactly one ion plan to take it from", option="fraction_group")
@@ -84,18 +86,19 @@ def read_dicom_patient(
         ct,
         study,
         path=folder,
-        files=tuple(path for entry in (chosen.series, chosen.structure_set) if entry for path in entry.headers),
+        files=tuple(path for entry in (series, chosen.structure_set) if entry for path in entry.headers),
         stored=StoredPlan(planning),
         plan_path=ion_plan.path if ion_plan else None,
         dose_paths=tuple(contents.doses),
         registration_paths=tuple(contents.registrations),
+        phase_count=phase_count(contents, series),
         overrides={i: own.roi.stopping_power for i, own in enumerate(kept) if own.roi.stopping_power is not None},
         materials={index: material for index, own in enumerate(kept) if (material := _material(own, ct))},
         boli={Bolus(own.roi.number, own.roi.name): index for index, own in enumerate(kept) if own.roi.is_bolus},
         beam_boli=beam_boli,
-        scan_diameter_mm=reconstruction_diameter_mm(chosen.series),
+        scan_diameter_mm=reconstruction_diameter_mm(series),
         left_out=tuple(region.left_out for region in regions if region.left_out),
-        ct_fields=dicom_fields(grid, study, read_scanner(chosen.series)),
+        ct_fields=dicom_fields(grid, study, read_scanner(series)),
     )
 
 

@@ -1,6 +1,6 @@
 """Build the medium that the beams pass through, and their source."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,21 +24,21 @@ from mmu_bridge.model.machine.couch import CouchSlab
 from mmu_bridge.model.machine.machine import Machine
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.patient import Patient
-from mmu_bridge.runtime.assumptions import assume
+from mmu_bridge.runtime.assumptions import assume, unsaid_assumptions
 
 
 def medium_of(
     patient: Patient,
     target: Bools,
     dose_grid: Grid,
-    aims: Iterable[Aim | Beam] = (),
+    aims: Sequence[Aim | Beam] = (),
     *,
     all_matter: bool = False,
     couch: tuple[CouchSlab, ...] = (),
 ) -> Medium:
     """Build the medium. As in matRad, the patient is all structures together. Of two overrides, the smaller holds.
 
-    A beam sees no bolus but its own.
+    A beam sees no bolus but its own. Each breathing phase has its own CT, with the structures carried there.
     """
     ct = patient.image
     if min(*ct.grid.shape, *dose_grid.shape) < 2:
@@ -75,7 +75,21 @@ def medium_of(
     whole = seen_with(patient.boli)
     others = {boli: seen_with(boli) for boli in {aim.boli for aim in aims} if set(boli) != patient.boli.keys()}
     body = replace(whole.body, with_boli={boli: other.body for boli, other in others.items()})
-    return replace(whole, body=body, with_boli=others)
+    medium = replace(whole, body=body, with_boli=others)
+    if patient.breathing is None:
+        return medium
+    from mmu_bridge.intake.carrying import in_phase
+
+    with unsaid_assumptions():  # they were said of this CT
+        phases = tuple(
+            medium
+            if phase.image.hu is ct.hu
+            else medium_of(*in_phase(patient, target, phase), dose_grid, aims, all_matter=all_matter, couch=couch)
+            for phase in patient.breathing.phases
+        )
+    pairs = zip(patient.breathing.phases, phases, strict=True)
+    bodies = {phase.name: own.body.following(body, phase.way.there) for phase, own in pairs}
+    return replace(medium, body=replace(body, phases=bodies), phases=phases)
 
 
 def source_of(machine: Machine, patient: Patient | None) -> Source:

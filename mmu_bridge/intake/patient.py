@@ -17,14 +17,16 @@ from mmu_bridge.intake.dicom_patient import missing_structure_set, read_dicom_pa
 from mmu_bridge.intake.objectives import file_first, names_in_dicom, names_in_workspace, read_settings
 from mmu_bridge.intake.outline import missing_outline
 from mmu_bridge.intake.workspace_patient import read_workspace_patient
+from mmu_bridge.model.delivery.spots import Beam
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.structure import Structure, StructureKind
 from mmu_bridge.model.goals.demands import PlacedProtocol
 from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.patient import AssumedMatter, Patient, Planning, StoredPlan
-from mmu_bridge.options.anatomy import ImportOptions
+from mmu_bridge.options.anatomy import BreathingOptions, ImportOptions
 from mmu_bridge.options.spec import PathLike
 from mmu_bridge.runtime.assumptions import assume, record_assumptions, recorded_assumptions
+from mmu_bridge.runtime.spelling import spell
 
 if TYPE_CHECKING:
     from mmu_bridge.settings.objectives_file import ObjectivesFile
@@ -137,6 +139,29 @@ def with_outline(patient: Patient, settings: "ObjectivesFile | None") -> Patient
     roi = Roi(0, name, name, StructureKind.EXTERNAL, (0.0, 0.6, 0.0), "")
     structures = (*patient.structures, Region(roi, patient.image.grid, runs, ()).structure())
     return replace(patient, structures=structures, assumptions=(*patient.assumptions, *assumed))
+
+
+def with_breathing(
+    patient: Patient, targets: Sequence[Structure], options: BreathingOptions, beams: Sequence[Beam] = ()
+) -> Patient:
+    """Return the patient with the phases of their 4D CT if those are asked for, and else say that they are not used."""
+    if options.breathing:
+        from mmu_bridge.intake.breathing import with_phases
+        from mmu_bridge.intake.rescan import target_places_mm
+
+        return with_phases(patient, target_places_mm(targets, beams), options)
+    account_for_phases(patient)
+    return patient
+
+
+def account_for_phases(patient: Patient) -> None:
+    if patient.phase_count:
+        one = "Only one CT is used" if patient.files else "Only the first is used and written"
+        assume(
+            f"{'The folder holds' if patient.files else 'ct has several phases, and so is'} a 4D CT of "
+            f"{patient.phase_count} phases. {one}, as if the patient did not breathe; `plan`, `recompute` and `replan` "
+            f"follow the motion with {spell('breathing', True)}."
+        )
 
 
 def with_curve(patient: Patient, hu_table: PathLike | None) -> Patient:

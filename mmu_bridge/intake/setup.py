@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmu_bridge.dose import DEFAULT_ENGINE, KeptBeam, MatrixEngine, MatrixEngineMaker, Steering
+from mmu_bridge.dose import DEFAULT_ENGINE, KeptBeam, MatrixEngine, MatrixEngineMaker, Steering, engine_for
 from mmu_bridge.dose.medium import Medium
 from mmu_bridge.dose.source import Source
 from mmu_bridge.dose.tested import account_for_grid, account_for_let
@@ -17,7 +17,7 @@ from mmu_bridge.dose.workers import Workers
 from mmu_bridge.intake.boli import with_boli
 from mmu_bridge.intake.grid_size import require_affordable, voxel_size
 from mmu_bridge.intake.medium import medium_of, source_of
-from mmu_bridge.intake.patient import apply_protocol, overridden, patient_and_settings, with_curve
+from mmu_bridge.intake.patient import apply_protocol, overridden, patient_and_settings, with_breathing, with_curve
 from mmu_bridge.intake.radiobiology import extra_matrices, machine_for, rbe_model
 from mmu_bridge.matrad.case_writer import DOSE_RESOLUTION_MM, PROTON_RBE
 from mmu_bridge.matrad.dose_writer import default_dose_grid
@@ -33,7 +33,8 @@ from mmu_bridge.model.geometry.structure import Structure, StructureKind
 from mmu_bridge.model.goals.demands import PlacedProtocol
 from mmu_bridge.model.machine.machine import Machine
 from mmu_bridge.model.patient import Patient
-from mmu_bridge.options.anatomy import DoseOptions, ImportOptions
+from mmu_bridge.model.scenarios import ErrorScenarios
+from mmu_bridge.options.anatomy import BreathingOptions, DoseOptions, ImportOptions
 from mmu_bridge.runtime.assumptions import record_assumptions, recorded_assumptions
 from mmu_bridge.runtime.spelling import spell
 
@@ -91,15 +92,24 @@ class Setup:
     def rbe(self) -> float:
         return 1.0 if self.model else self.arrangement.patient.planning.rbe or PROTON_RBE
 
+    @property
+    def errors(self) -> ErrorScenarios:
+        return replace(self.options.uncertainty, phases=tuple(self.medium.body.phases))
+
     def calibrated_spots(self) -> Spots:
         machine, ones = self.arrangement.machine, np.ones(self.layout.beam.size)
         return machine.calibrate(Spots(ones, ones, ones, self.layout, machine.particle))
 
     def engine(self, workers: Workers, make_engine: MatrixEngineMaker = DEFAULT_ENGINE) -> MatrixEngine:
-        return make_engine(self.arrangement.source, self.medium.body, self.layout, workers)
+        return engine_for(make_engine, self.arrangement.source, self.medium.body, self.layout, workers)
 
 
-def arranged(source: Path | Patient, import_options: ImportOptions, options: DoseOptions) -> Arrangement:
+def arranged(
+    source: Path | Patient,
+    import_options: ImportOptions,
+    options: DoseOptions,
+    breathing: BreathingOptions | None = None,
+) -> Arrangement:
     """Read a patient if need be, apply the protocol, and aim the beams."""
     machine = machine_for(options)
     patient, settings = patient_and_settings(source, import_options)
@@ -111,6 +121,7 @@ def arranged(source: Path | Patient, import_options: ImportOptions, options: Dos
             target = _target(patient, protocol)
             aims = with_boli(_aims(patient, target, options), patient, are_the_plans=options.gantry is None)
             beam = source_of(machine, patient)
+        patient = with_breathing(patient, spot_targets(patient.structures, protocol), breathing or BreathingOptions())
     return Arrangement(patient, protocol, machine, beam, target, tuple(aims), tuple(assumed))
 
 

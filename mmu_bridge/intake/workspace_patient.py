@@ -89,8 +89,6 @@ def read_workspace_patient(path: Path) -> Patient:
     for name, axis, step in zip("xyz", image.grid.axes_mm, image.grid.spacing_mm, strict=True):
         if np.abs(axis - axis[0] - step * np.arange(axis.size)).max() > step / 20:
             ct.refuse(f"has a {name} axis that does not advance by ct.resolution.{name}; resample it to an even grid")
-    if len(ct["cubeHU"].items()) > 1:
-        assume("ct has several phases. Only the first is used and written.")
     if "stf" in variables:
         log.warning("%s is not followed: the spots are placed anew.", variables["stf"])
     for sentence in read_assumptions(ct):
@@ -111,6 +109,7 @@ def read_workspace_patient(path: Path) -> Patient:
             if (number := row[4].get(_BOLUS_PROPERTY))
         },
         ct_fields=kept_fields(ct),
+        phase_count=count if (count := len(ct["cubeHU"].items())) > 1 else 0,
         structure_properties=[row[4].value for row in cst.rows()],
     )
 

@@ -41,8 +41,8 @@ def read_ct_grid(ct: Node) -> Grid:
     return read_grid(Node(fields, ct.file, ct.field))
 
 
-def read_image(ct: Node, dij_grid: Grid | None) -> Image | None:
-    """Read the first phase in HU, or None if the ct has no such cube. `dij_grid` is the CT grid that the dij
+def read_image(ct: Node, dij_grid: Grid | None, phase: int = 0) -> Image | None:
+    """Read a phase in HU, or None if the ct has no such cube. `dij_grid` is the CT grid that the dij
     records."""
     grid = read_ct_grid(ct)
     if dij_grid is not None:
@@ -54,7 +54,7 @@ def read_image(ct: Node, dij_grid: Grid | None) -> Image | None:
     cubes = ct.get("cubeHU")
     if cubes is None:
         return None
-    first = cubes.items()[0]
+    first = cubes.items()[phase]
     if first.array().ndim > 3:
         first.refuse("should have three dimensions; save it as matRad makes it")
     curve = None

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from mmu_bridge.matrad.matfile.mat5_writer import write_matfile
 from mmu_bridge.matrad.matfile.opening import read_matfile
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.delivery.painting import Paintings
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
 
@@ -26,6 +29,10 @@ def write_weights_file(plan: Plan, cautions: Sequence[str], path: Path) -> None:
         "settings": dict(plan.settings) or {"method": "imported"},
         "formatVersion": FORMAT_VERSION,
     }
+    if plan.case.paintings:
+        variables["paintings"] = plan.paintings[:, None].astype(np.float64)
+    if plan.limits.paintings:
+        variables["visits"] = plan.limits.paintings.visits[:, None].astype(np.float64)
     write_matfile(path, variables)
 
 
@@ -47,6 +54,22 @@ def read_recorded_minimum(path: Path) -> Floats | None:
     """Read the minimum weight of each spot that one of our weights files was optimised under."""
     node = read_matfile(path, ("minWeight",)).get("minWeight")
     return node.numbers() if node else None
+
+
+def read_recorded_paintings(path: Path, count: int) -> Paintings | None:
+    """Read how often each spot is painted, if one of our weights files was optimised for that."""
+    if not {"minWeight", "settings", "paintings"} <= read_matfile(path, ()).keys():
+        return None
+    variables = read_matfile(path, ("paintings", "visits"))
+
+    def counts(name: str) -> Ints:
+        if (node := variables.get(name)) is None:
+            return np.ones(count, np.int64)
+        if (found := node.integers()).size != count or not 1 <= found.min() <= found.max() <= 1000:
+            node.refuse("should have a whole number from 1 to 1,000 for each spot; correct or remove it")
+        return found
+
+    return Paintings(counts("paintings"), counts("visits"))
 
 
 def has_recorded_earlier_dose(path: Path) -> bool:

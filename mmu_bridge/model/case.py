@@ -20,6 +20,7 @@ from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.scope import Scope
 from mmu_bridge.model.machine.machine import Machine
 from mmu_bridge.model.patient import Patient
+from mmu_bridge.runtime.memo import Memo
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,8 @@ class Case(Course):
     """What had to be assumed or left out when the case was made and read."""
     open_beams: tuple[int, ...] | None = None
     """The indices of the beams that a plan may use, once they are known. Goals on single beams are placed on them."""
+    paintings: int | None = None
+    """Set if they were asked for. `spots` then has the limits of so many, and any limit that is given is of one."""
     spot_targets: tuple[Structure, ...] = ()
     """The structures that its spots were placed for, if that is known."""
 
@@ -162,6 +165,6 @@ class Case(Course):
             return replace(self.patient, structures=tuple(own))
 
         return tuple(
-            replace(self, **vars(phase), patient=moved(index), later_phases=())
+            replace(self, **vars(phase), patient=moved(index), later_phases=(), ct_phase=index + 1, memo=Memo())
             for index, phase in enumerate(self.later_phases)
         )

@@ -23,6 +23,7 @@ from mmu_bridge.model.goals.demands import AnyCriterion, Demands, PlacedProtocol
 from mmu_bridge.model.goals.objective import Objective, Quantity
 from mmu_bridge.model.goals.scope import WHOLE, Scope
 from mmu_bridge.model.goals.views import View
+from mmu_bridge.model.matrix import PhaseEngine
 from mmu_bridge.model.patient import Patient
 from mmu_bridge.model.scenarios import Scenario
 from mmu_bridge.runtime.memo import Memo
@@ -52,6 +53,10 @@ class Course:
     earlier: EarlierDose | None = None
     is_dosed: Bools | None = None
     """The voxels outside the structures in which dose is known too. A case asks its matrix instead."""
+    ct_phase: int = 0
+    """Its index among the `phases` of a matRad case, each of which has its own structures."""
+    phase_engine: PhaseEngine | None = None
+    """It is set if the patient breathes."""
     memo: Memo = field(default_factory=Memo)
     """Its copies share this, so that other goals need neither the structures nor the matrix prepared again."""
 
@@ -123,14 +128,21 @@ class Course:
         return self.scenario_errors if 1 < len(self.scenario_errors) == self.scenario_count else ()
 
     @property
+    def phase_scenarios(self) -> dict[str, int]:
+        """For each breathing phase, the index of its scenario with no error. If there are any, the nominal dose is
+        the 4D dose."""
+        errors = enumerate(self.known_errors)
+        return {own.phase: index for index, own in errors if own.phase and own == Scenario(phase=own.phase)}
+
+    @property
     def scenario_names(self) -> list[str]:
         """The scenarios' names, by their errors or else by their place among the dij's filled cells."""
         numbered = ["nominal", *(f"scenario {index + 1}" for index in range(1, self.scenario_count))]
         return [errors.name for errors in self.known_errors] or numbered
 
-    def view(self, voxels: Ints, quantity: Quantity = Quantity.DOSE, scope: Scope = WHOLE, phase: int = 0) -> View:
+    def view(self, voxels: Ints, quantity: Quantity = Quantity.DOSE, scope: Scope = WHOLE) -> View:
         beams = None if scope.beam is None else (scope.beam - 1,)
-        return View(voxels, quantity, phase, beams, self._earlier_in(quantity, scope))
+        return View(voxels, quantity, self.ct_phase, beams, self._earlier_in(quantity, scope))
 
     def _earlier_in(self, quantity: Quantity, scope: Scope) -> Floats | None:
         return self.earlier.gy if self.earlier and quantity is Quantity.DOSE and scope.has_earlier else None

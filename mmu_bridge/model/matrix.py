@@ -49,6 +49,16 @@ class EngineMatrix(ABC):
         """Return the `rows` of each for some spots, in blocks. `tiles` has the voxels of each, or -1 for none."""
 
 
+class PhaseEngine(Protocol):
+    """This gives physical doses in the breathing phases, for the voxels of the reference phase wherever they are."""
+
+    def timed_dose(self, weights: Floats) -> Floats:
+        """Return the sum over the phases of the dose of their own weights, which are given as [phase, spot]."""
+
+    def phase_rows(self, phase: int, voxels: Ints, is_used: Bools) -> Influence:
+        """Return the cores of these spots at these voxels."""
+
+
 def doses_of(scenarios: Sequence[Matrix], weights: Floats, voxels: Ints | None = None) -> list[Floats]:
     """Return the dose of some scenarios' matrices, at these voxels or at all. An engine shares work between them."""
     computed = [own for own in scenarios if isinstance(own, EngineMatrix)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.biology.rbe_models import RbeModel
+from mmu_bridge.model.breathing import Breathing
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.aim import Aim, Bolus, aims_of
 from mmu_bridge.model.geometry.grid import Grid
@@ -112,6 +113,10 @@ class Patient:
 
     registrations: tuple[Registration, ...] = ()
     """The patient's other CTs."""
+    phase_count: int = 0
+    """How many phases of a 4D CT were found beside this CT, whether they are used or not."""
+    breathing: Breathing | None = None
+    phase_files: tuple[Path, ...] = ()
     carried_from: Path | None = None
     """The structure set of another CT, if the structures were carried over from it."""
     planning: Planning = field(default_factory=Planning)
@@ -137,7 +142,7 @@ class Patient:
     @property
     def read_files(self) -> tuple[Path, ...]:
         """The absolute paths of the DICOM files of the CT, the structures and the plan."""
-        return tuple(self.read_in / path for path in (*self.files, self.plan_path) if path)
+        return tuple(self.read_in / path for path in (*self.files, *self.phase_files, self.plan_path) if path)
 
     def __repr__(self) -> str:
         ct = f"a CT of {self.ct.grid.description}" if self.ct else "no CT"

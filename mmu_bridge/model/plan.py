@@ -13,6 +13,7 @@ from mmu_bridge.model.delivery.delivery import Delivery, FractionGroup
 from mmu_bridge.model.delivery.dose_rate import DoseRates, RateResult, judge_rate, rate_goals
 from mmu_bridge.model.delivery.fields import Field, arrange_fields
 from mmu_bridge.model.delivery.flash_order import ordered_for_rate
+from mmu_bridge.model.delivery.interplay import Interplay
 from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.delivery.schedule import Schedule, schedule_of
 from mmu_bridge.model.errors import InputError
@@ -93,6 +94,27 @@ class Plan(JudgedDose):
         """MU per fraction, one per spot."""
         return self.case.spots.to_mu(self.weights)
 
+    @property
+    def paintings(self) -> Ints:
+        """How often each spot is painted. `weights` and `mu` are of all its paintings together."""
+        case, layout = self.case, self.case.spots.layout
+        if self.limits.paintings is not None:
+            return self.limits.paintings.counts
+        if layout and layout.stated:
+            return layout.stated.paintings
+        return np.full(self.weights.size, case.machine.paintings if case.machine else case.paintings or 1)
+
+    @cached_property
+    def interplay(self) -> Interplay | None:
+        """What the timing of its spots does to its dose, or None without breathing or without a machine's timing."""
+        return Interplay.of(self, self.delivery) if self.case.phase_engine else None
+
+    @property
+    def interplay_met(self) -> bool:
+        """Whether the goal on the interplay is reached, if the paintings were chosen for one."""
+        goal = self.limits.delivery.max_interplay
+        return goal is None or self.interplay is None or all(own.added <= goal for own in self.interplay.spreads)
+
     def _values(self, scenarios: Sequence[int], quantity: Quantity, scope: Scope, phase: int) -> list[Floats]:
         return self.case.phases[phase].values(self.weights, quantity, scope, scenarios)
 
@@ -133,7 +155,7 @@ class Plan(JudgedDose):
     @cached_property
     def schedule(self) -> Schedule:
         """Its arc, if it is one, and its times."""
-        return schedule_of(self.case, self.limits.delivery, self.fields, self.mu)
+        return schedule_of(self.case, self.limits.delivery, self.fields, self.mu, self.limits.paintings)
 
     @cached_property
     def delivery(self) -> Delivery:
@@ -163,7 +185,7 @@ class Plan(JudgedDose):
     @property
     def passes(self) -> bool:
         """Whether it is deliverable and meets its constraints and first goals, which the exit status tells."""
-        return self.deliverable and self.constraints_met and self.first_rank_met
+        return self.deliverable and self.constraints_met and self.first_rank_met and self.interplay_met
 
 
 def require_weights(case: Case, weights: Floats) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 NEXT_TO_NOTHING = 1e-3
 """An error that counts as none, in mm or percent. matRad cannot make scenarios from a deviation of 0."""
@@ -21,6 +21,8 @@ class Scenario:
     """Of every depth in water, so that above 1 the protons stop short."""
     depth_offset_mm: float = 0.0
     """Added to every depth. Only matRad computes a dose with one."""
+    phase: str = ""
+    """The name of a breathing phase. Without one, the dose of a patient who breathes is the mean over all."""
 
     @property
     def depth_percent(self) -> float:
@@ -30,7 +32,7 @@ class Scenario:
     def name(self) -> str:
         """Its errors in words, such as 'isocentre 3 mm left, range 3.5 % short'."""
         steps = {sides[mm > 0]: abs(mm) for sides, mm in zip(_SIDES, self.shift_mm, strict=True) if _counts(mm)}
-        parts = []
+        parts = [f"phase {self.phase}"] if self.phase else []
         if len({f"{mm:.3g}" for mm in steps.values()}) == 1:
             parts.append(f"isocentre {math.hypot(*steps.values()):.3g} mm {'-'.join(steps)}")
         elif steps:
@@ -51,10 +53,18 @@ class ErrorScenarios:
     range_percent: float = 0.0
     count: int = 9
     """One of SCENARIO_SETS. The 28 come after the nominal scenario, which is not among them."""
+    phases: tuple[str, ...] = ()
+    """The names of the breathing phases, each of which has all those scenarios."""
 
     @property
     def scenarios(self) -> list[Scenario]:
-        """The scenarios, nominal first. The nine have each error alone, in the order of matRad's worst-case model."""
+        """The scenarios, nominal first. With breathing that is the 4D dose, and those of each phase follow it."""
+        in_phases = [replace(own, phase=phase) for phase in self.phases for own in self._at_rest]
+        return [Scenario(), *in_phases] if in_phases else self._at_rest
+
+    @property
+    def _at_rest(self) -> list[Scenario]:
+        """The nine have each error alone, in the order of matRad's worst-case model."""
         signs = (-1, 1) if self.setup_mm else ()
         directions: list[tuple[int, ...]] = [
             tuple(s * (i == axis) for i in range(3)) for axis in range(3) for s in signs
@@ -75,7 +85,8 @@ class ErrorScenarios:
     def probabilities(self) -> list[float]:
         """Each scenario's probability. Among the nine, each error counts as one standard deviation, as in matRad. The
         others are equally likely."""
-        density = [1.0] + [math.exp(-0.5) if self.count == 9 else 1.0] * (len(self.scenarios) - 1)
+        density = [1.0] + [math.exp(-0.5) if self.count == 9 else 1.0] * (len(self._at_rest) - 1)
+        density = [0.0, *density * len(self.phases)] if self.phases else density
         return [one / sum(density) for one in density]
 
 
@@ -88,6 +99,9 @@ def largest_errors(scenarios: Sequence[Scenario]) -> tuple[float, float, float]:
 
 def describe_errors(scenarios: Sequence[Scenario]) -> str:
     """Describe them, as in '21 scenarios, with set-up errors of up to 3 mm and range errors of up to 3.5 %'."""
+    if phases := {own.phase for own in scenarios} - {""}:
+        errors = [replace(own, phase="") for own in scenarios if own.phase == min(phases)]
+        return f"The 4D dose and {len(phases)} phases" + (f", each in {describe_errors(errors)}" * (len(errors) > 1))
     setup, percent, offset = largest_errors(scenarios)
     ranges = " plus ".join(f"{error:.3g} {unit}" for error, unit in ((percent, "%"), (offset, "mm")) if error)
     kinds = [f"set-up errors of up to {setup:.3g} mm"] if setup else []

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 
 Resolution = float | Sequence[float]
 _MOST_MM = 500.0
+_MOST_PERIODS = 10
+
+
+USUAL_PERIODS_S = (3.0, 4.0, 5.0)
+"""Most adults at rest breathe 12 to 20 times a minute."""
 
 
 class ImportOptions(DicomChoice, Goals):
@@ -180,6 +185,36 @@ class AdaptOptions(RegistrationChoice):
     )
 
 
+class BreathingOptions(Group):
+    breathing: bool = option(
+        False, Kind.FLAG, "Read all phases of a 4D CT, follow the motion, and give the interplay with the scanning."
+    )
+    period: Sequence[float] | float | None = option(
+        None, Kind.NUMBERS, "Of a breath, or several to try. The default is 3, 4 and 5.", "SECONDS"
+    )
+    phases: Sequence[str] = option(
+        (),
+        Kind.NAMES,
+        "The phases in the order of a breath, by their folders, marks or series, if the scanner's marks do not serve.",
+        "ID,ID,...",
+    )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.phases, list | tuple | range):
+            object.__setattr__(self, "phases", [str(one) if isinstance(one, Real) else one for one in self.phases])
+        super().__post_init__()
+        if (asked := [name for name in self.changed() if name in ("period", "phases")]) and not self.breathing:
+            raise InputError(f"this needs {spell('breathing', True)}", option=asked[0])
+        if not (0 < len(self.periods_s) <= _MOST_PERIODS and all(1 <= own <= 30 for own in self.periods_s)):
+            raise InputError(
+                f"give up to {_MOST_PERIODS} periods in seconds, each from 1 to 30, with decimal points", "period"
+            )
+
+    @property
+    def periods_s(self) -> tuple[float, ...]:
+        return USUAL_PERIODS_S if self.period is None else tuple(sorted(set(_listed(self.period))))
+
+
 class Uncertainty(Group):
     setup_error: float = option(0.0, Kind.NUMBER, "Add scenarios that are shifted by so many mm.", "MM", within=(0, 30))
     range_error: float = option(
@@ -189,7 +224,7 @@ class Uncertainty(Group):
         None,
         Kind.WHOLE,
         "9 takes each error alone, 21 seven positions at three ranges, and 28 fourteen directions at two. With both "
-        "errors the default is 28, but 9 in `dose` and `replan`.",
+        "errors the default is 28, but 9 in `dose`, in `replan` and in each breathing phase.",
         "9|21|28",
     )
 
@@ -218,8 +253,12 @@ class Uncertainty(Group):
         """These options, with the two errors taken together unless another set of scenarios was asked for."""
         return replace(self, scenarios=self.scenarios or 28) if self.setup_error and self.range_error else self
 
+    def combined_for(self, breathing: BreathingOptions) -> Self:
+        """Return `combined`, unless the patient breathes, as each phase then has all the scenarios."""
+        return self if breathing.breathing else self.combined
 
-class ReplanOptions(Uncertainty, RecomputeOptions, EffortOptions, DeliveryLimits):
+
+class ReplanOptions(BreathingOptions, Uncertainty, RecomputeOptions, EffortOptions, DeliveryLimits):
     min_mu: float | None = option(None, Kind.NUMBER, "A larger minimum than the machine's.", "MU", within=(0, 1e30))
     scale: float = option(
         1.0, Kind.NUMBER, "Multiply the dose of a fraction by this. Their number stays.", "FACTOR", within=(0.01, 100)

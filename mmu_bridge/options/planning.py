@@ -95,6 +95,34 @@ class DeliveryLimits(Group):
     max_time: float | None = option(
         None, Kind.NUMBER, "At most this delivery time, by the machine's timing.", "SECONDS", within=(1e-6, 1e9)
     )
+    paintings: int | str | None = option(
+        None,
+        Kind.ID,
+        "Scan each layer N times, each within the limits. With auto, the paintings are chosen against the interplay.",
+        "N|auto",
+    )
+    max_interplay: float | None = option(
+        None,
+        Kind.NUMBER,
+        "What interplay may add to a target's D5 - D95 in percent, if the paintings are auto. The default is 2, or "
+        "with a time the least that it allows.",
+        "POINTS",
+        within=(0.01, 100),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        word = str(self.paintings).strip().lower()
+        if self.paintings is not None:
+            if word != "auto" and not (re.fullmatch("[0-9]{1,4}", word) and 1 <= int(word) <= 1000):
+                raise InputError(f"give auto or a whole number from 1 to 1,000, not '{self.paintings}'", "paintings")
+            object.__setattr__(self, "paintings", word if word == "auto" else int(word))
+        if self.max_interplay is not None and not self.chooses_paintings:
+            raise InputError(f"this needs {spell('paintings', 'auto')}", option="max_interplay")
+
+    @property
+    def chooses_paintings(self) -> bool:
+        return self.paintings == "auto"
 
 
 class DeliveryOptions(DeliveryLimits):

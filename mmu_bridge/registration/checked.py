@@ -33,6 +33,10 @@ _FIELD_VOXEL_MM = 3.0
 _SAMPLES = 20_000
 
 
+class UnclearMatch(InputError):
+    """The images leave the rigid match open."""
+
+
 def own_rigid(fixed: Scan, moving: Scan, target_mm: Floats, *, is_same_frame: bool = False) -> Correspondence:
     """Match the bone near the target. CTs in one frame of reference stay as they are, unless that is clearly worse."""
     found, fit = _best_match(fixed, moving, target_mm, Transform() if is_same_frame else None)
@@ -50,7 +54,7 @@ def own_rigid(fixed: Scan, moving: Scan, target_mm: Floats, *, is_same_frame: bo
     if round_trip_mm > _DOUBTFUL_MM:
         doubt = f"the match there and the match back differ by {round_trip_mm:.1f} mm at the target"
         if round_trip_mm > _WRONG_MM:
-            raise InputError(f"the CTs have no clear rigid match, as {doubt}; {_by_hand()}")
+            raise UnclearMatch(f"the CTs have no clear rigid match, as {doubt}; {_by_hand()}")
         assume(f"The CTs leave the rigid match in doubt: {doubt}. Check it in the report's viewer.")
     if fit.bone_correlation is None:
         assume("There is too little bone near the target, so the CTs are matched on their outline and soft tissue.")

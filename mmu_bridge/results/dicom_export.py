@@ -16,7 +16,7 @@ from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import STORAGE_ERROR, check_beams, count_between_steps
 from mmu_bridge.dicom.write.hardware import choose_hardware
 from mmu_bridge.dicom.write.instance import save, with_uids
-from mmu_bridge.dicom.write.ion_plan import build_ion_plan, metering
+from mmu_bridge.dicom.write.ion_plan import build_ion_plan, metering, passes_in
 from mmu_bridge.dicom.write.phantom import require_writable_ct, write_phantom
 from mmu_bridge.dicom.write.rt_dose import as_let
 from mmu_bridge.dicom.write.template import read_template
@@ -31,7 +31,14 @@ from mmu_bridge.model.machine.particle import Particle
 from mmu_bridge.model.matrix import EngineMatrix, doses_of
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.options.planning import ExportOptions
-from mmu_bridge.results.dose_files import exported_dose, summed_dose, write_worst_cases
+from mmu_bridge.results.dose_files import (
+    FOUR_D,
+    exported_dose,
+    summed_dose,
+    write_dynamic_dose,
+    write_phase_doses,
+    write_worst_cases,
+)
 from mmu_bridge.runtime.spelling import give_stf
 
 log = logging.getLogger(__name__)
@@ -94,6 +101,8 @@ class DicomExport:
             boli = {bolus for field in plan.fields for bolus in field.beam.boli}
             study = write_phantom(ct, case.structures, boli, study, folder / "case_ct", folder / "case_structures.dcm")
         ion_plan = self._write_plan(plan, study, folder / "plan.dcm")
+        if case.phase_scenarios:
+            ion_plan.SeriesDescription = f"{FOUR_D}, {ion_plan.SeriesDescription}"[:64]
         if plan.monte_carlo:  # the doses take their description from the plan
             ion_plan.SeriesDescription = f"Monte Carlo, {ion_plan.SeriesDescription}"[:64]
         is_physical = self.options.physical_dose
@@ -109,6 +118,9 @@ class DicomExport:
         write_worst_cases(doses, case.fractions, partial(build, rbe=rbe), folder)
         if case.biology.let:
             save(as_let(build(averaged_let(*physical_and_let_dose(plan)), rbe=1.0)), folder / "let.dcm")
+        write_phase_doses(case, doses, partial(build, rbe=rbe), folder)
+        if plan.interplay:
+            write_dynamic_dose(plan.interplay, partial(build, rbe=rbe), folder, is_physical=is_physical)
         if self.options.beam_doses:
             (folder / "beam_doses").mkdir()
             if isinstance(rbe, str):
@@ -144,14 +156,19 @@ def _faults_read_back(plan: Plan, path: Path) -> list[str]:
     if not result["passed"]:
         return [*result["violations"], *inconsistencies]
     read = np.concatenate([layer.metersets for beam in beams for layer in beam.layers])
-    spots = np.concatenate([field.spots for field in plan.fields])
-    low, high = (metered.to_mu(limit)[spots] for limit in (plan.limits.min_weight, plan.limits.max_weight))
-    if read.size != spots.size or not np.allclose(
-        read, metered.to_mu(plan.weights)[spots], rtol=STORAGE_ERROR, atol=1e-30
-    ):
+    passes = [(field, one) for beam in plan.schedule.beams for field, _, one in passes_in(plan, beam)]
+    spots = np.concatenate([one.spots for _, one in passes])
+    shares = np.concatenate([np.full(one.spots.size, one.repeats) for _, one in passes]) / plan.paintings[spots]
+    given, low, high = (
+        metered.to_mu(own)[spots] * shares for own in (plan.weights, plan.limits.min_weight, plan.limits.max_weight)
+    )
+    repeats = [layer.paintings for beam in beams for layer in beam.layers]
+    if repeats != [one.repeats for _, one in passes]:
+        return ["its layers do not have the paintings that were meant"]
+    if read.size != spots.size or not np.allclose(read, given, rtol=STORAGE_ERROR, atol=1e-30):
         return ["its spots do not have the MU that were meant"]
     position = plan.case.study.patient_position
-    meant = [iec.to_machine_angles(f.beam.gantry_deg, 0, position)[0] for f in plan.fields for _ in f.layers]
+    meant = [iec.to_machine_angles(f.beam.gantry_deg, 0, position)[0] for f, _ in passes]
     middles = np.array([layer.gantry_deg + layer.turn_deg / 2 for beam in beams for layer in beam.layers])
     if not np.allclose((middles - meant + 180) % 360, 180, rtol=0, atol=1e-6):
         return ["its layers are not at the gantry angles that were meant"]

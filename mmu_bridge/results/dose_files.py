@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 from pydicom.dataset import Dataset
 
+from mmu_bridge.analysis.breathing import describe_breath
 from mmu_bridge.analysis.robustness import WORST_CASES, worst_case_doses
 from mmu_bridge.dicom.write.instance import save
 from mmu_bridge.dicom.write.rt_dose import as_sum, build_dose
 from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.course import Course
+from mmu_bridge.model.delivery.interplay import Interplay
 from mmu_bridge.model.geometry.computed_region import ComputedRegion
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.points import COARSEST
 from mmu_bridge.model.plan import Plan
 
+FOUR_D = "4D dose"
+"""This stands in the SeriesDescription of the mean over the breathing phases."""
 _MOST_SUM_VOXELS = 2**24
 """A file of 32 MB, which holds a head at the size of its CT's voxels."""
 
@@ -69,7 +74,32 @@ def write_worst_cases(
 ) -> None:
     """Write dose_min.dcm and dose_max.dcm, if there are several scenarios."""
     for end, dose in worst_case_doses(doses_gy).items():
-        dataset, words = build(scale * dose), f"{WORST_CASES[end]} of {len(doses_gy)} scenarios"
-        dataset.SeriesDescription = words
-        dataset.DoseComment = f"{words}, {dataset.DoseComment.partition(', ')[2]}"[:64]
-        save(dataset, folder / f"dose_{end}.dcm")
+        words = f"{WORST_CASES[end]} of {len(doses_gy)} scenarios"
+        save(_described(build(scale * dose), words), folder / f"dose_{end}.dcm")
+
+
+def write_phase_doses(
+    case: Course, doses_gy: Sequence[Floats], build: Callable[[Floats], Dataset], folder: Path
+) -> None:
+    """Write each breathing phase's dose on the reference phase, from the scenarios' doses for one fraction."""
+    for place, (name, index) in enumerate(case.phase_scenarios.items(), 1):
+        (folder / "phase_doses").mkdir(exist_ok=True)
+        dose = _described(build(case.fractions * doses_gy[index]), f"Breathing phase {name}")
+        save(dose, folder / "phase_doses" / f"phase_{place:02}.dcm")
+
+
+def write_dynamic_dose(
+    interplay: Interplay, build: Callable[[Floats], Dataset], folder: Path, *, is_physical: bool = False
+) -> None:
+    """Write dose_dynamic.dcm: the course as it would be if each fraction were the worst that was sampled."""
+    moving, dose = interplay.moving, interplay.worst_dose
+    dose = dose / np.where(moving.gains, moving.gains, 1) if is_physical else dose
+    dataset = _described(build(moving.course.fractions * dose), "Dynamic dose x fractions")
+    dataset.SeriesDescription = f"Dynamic dose, {describe_breath(moving.breathing, interplay.worst_breath)}"[:64]
+    save(dataset, folder / "dose_dynamic.dcm")
+
+
+def _described(dose: Dataset, words: str) -> Dataset:
+    dose.SeriesDescription = words
+    dose.DoseComment = f"{words}, {dose.DoseComment.partition(', ')[2]}"[:64]
+    return dose

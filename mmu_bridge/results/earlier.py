@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mmu_bridge.model.errors import InputError
 
-DICOM_ENDINGS = (".dcm", "case_ct", "beam_doses", "planes")
+DICOM_ENDINGS = (".dcm", "case_ct", "beam_doses", "phase_doses", "planes")
 
 
 def is_of_earlier_result(path: Path) -> bool:

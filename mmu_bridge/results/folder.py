@@ -34,6 +34,7 @@ RESULT_NAMES = (
     *("weights.mat", "spots.csv", "summary.json", "report.html"),
     *ANATOMY_NAMES,
     "carried_structures.dcm",
+    *("phase_doses", "dose_dynamic.dcm"),
     *("beam_doses", "let.dcm", "dose_min.dcm", "dose_max.dcm", "dose_sum.dcm", "dose.dcm", "plan.dcm"),
 )
 
@@ -128,6 +129,8 @@ def write_spot_table(plan: Plan, path: Path) -> None:
             "y_mm": layout.y_mm,
         }
     header = ["spot", "beam", "energy_mev", "x_mm", "y_mm", "weight", "mu"]
+    if plan.case.paintings:
+        columns["paintings"], header = plan.paintings, [*header, "paintings"]
     used = np.flatnonzero(plan.weights)
     cells = [columns[name][used].tolist() if name in columns else [""] * used.size for name in header]
     with path.open("w", newline="", encoding="utf-8") as file:

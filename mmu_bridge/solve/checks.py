@@ -38,7 +38,7 @@ def check_case(case: Case, method: Method) -> None:
     _warn_of_unserved_targets(case)
     if (case.has_protocol or any(own.rate_goals for own in case.demands)) and method is not Method.GRADUATED:
         raise InputError(f"{case.name}: the method {method} takes no protocol; use the method graduated")
-    if len(case.scenarios) == 1 and any(goal.is_robust for own in case.demands for goal in own.goals):
+    if not case.has_scenarios and any(goal.is_robust for own in case.demands for goal in own.goals):
         raise InputError(f"{case.name}: a goal asks for robustness, {_NO_SCENARIOS}")
     for index, asked in case.optimised:
         structure = case.structures[index]

@@ -14,7 +14,7 @@ from mmu_bridge.dicom.read.rt_dose import Extent, RtDose
 from mmu_bridge.intake.compared_dose import filled_out, read_compared_dose, with_uncovered_parts
 from mmu_bridge.intake.dose_file import account_for_sum
 from mmu_bridge.intake.earlier_dose import needs_fractions, with_earlier_dose
-from mmu_bridge.intake.patient import apply_protocol, patient_and_settings, with_outline
+from mmu_bridge.intake.patient import account_for_phases, apply_protocol, patient_and_settings, with_outline
 from mmu_bridge.matrad.case_writer import PROTON_RBE
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.errors import InputError
@@ -56,6 +56,8 @@ def compare_doses(
         spare_inputs(out, _NAMES, patient.read_files)
     judged: dict[str, GivenDose] = {}
     with recorded_assumptions() as assumed:
+        if not patient.files:  # a workspace's later phases have structures of their own
+            account_for_phases(patient)
         for label, given in zip(options.label or _labels(doses), doses, strict=True):
             name = f"The dose '{label}'"
             judged[label] = _judged(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mmu_bridge.dicom.write import masks as images
 from mmu_bridge.intake.ct_checks import account_for_units
-from mmu_bridge.intake.patient import apply_protocol, patient_and_settings
+from mmu_bridge.intake.patient import account_for_phases, apply_protocol, patient_and_settings
 from mmu_bridge.intake.workspace_patient import workspace_variables
 from mmu_bridge.matrad.case_writer import PROTON_RBE, pln_variable
 from mmu_bridge.matrad.ct import with_assumptions
@@ -27,6 +27,7 @@ def convert(folder: Path, out: Path, import_options: ImportOptions, options: Con
     with recorded_assumptions() as assumed:
         patient, protocol = apply_protocol(*patient_and_settings(folder, import_options, for_dose=False))
         account_for_units(patient)
+        account_for_phases(patient)
         if patient.structures and not any(s.kind is StructureKind.EXTERNAL for s in patient.structures):
             log.warning("No structure is EXTERNAL. matRad takes all that lies outside the structures for air.")
     variables, planning = workspace_variables(patient, protocol), patient.planning

@@ -1,8 +1,10 @@
 """Turn the options about delivery into a case's limits, and back into what weights.mat records."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from mmu_bridge.model.delivery.limits import DeliveryRequest, Limits, resolve_li
 from mmu_bridge.model.delivery.spots import SpotLayout
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.iec import to_patient_angles
+from mmu_bridge.model.machine.machine import Machine
 from mmu_bridge.model.plan import Setting
 from mmu_bridge.options.planning import DeliveryOptions, SpotLimits
 from mmu_bridge.options.spec import Kind
@@ -25,14 +28,23 @@ log = logging.getLogger(__name__)
 
 _DEG_PER_UP_SWITCH = 50.0
 _NEED_TIMING = ("max_time", "flash_dose")
-_PLAIN = {Kind.FLAG: bool, Kind.WHOLE: int, Kind.NUMBER: float}
+_PLAIN: dict[Kind, Callable[[Any], Any]] = {
+    Kind.FLAG: bool,
+    Kind.WHOLE: int,
+    Kind.NUMBER: float,
+    Kind.ID: lambda own: own,
+}
+_OF_PAINTINGS = ("paintings", "max_interplay")
+"""weights.mat has each spot's paintings, so these are not read back."""
 
 
 def limits_of(case: Case, limit_options: SpotLimits) -> Limits:
     limits = resolve_limits(
         case, **{name: getattr(limit_options, name) for name in vars(limit_options) - DeliveryOptions.options().keys()}
     )
-    asked, layout = list(delivery_settings(limit_options)), case.spots.layout
+    asked, layout = [name for name in delivery_settings(limit_options) if name not in _OF_PAINTINGS], case.spots.layout
+    if case.patient.breathing and limit_options.flash_dose is not None:
+        raise _no_dose_rate()
     if limit_options.flash_dose is None and (
         rated := [(s, goal) for s, own in zip(case.structures, case.demands, strict=True) for goal in own.rate_goals]
     ):
@@ -64,6 +76,31 @@ def limits_of(case: Case, limit_options: SpotLimits) -> Limits:
         limit_options.flash_dose,
     )
     return replace(limits, delivery=DeliveryRequest(*asks, tuple(assumed)))
+
+
+def check_moving_target(asked: DeliveryOptions, *, is_breathing: bool) -> None:
+    """Refuse the options about delivery that do not go with breathing, or with the lack of it."""
+    if is_breathing and asked.flash_dose is not None:
+        raise _no_dose_rate()
+    if asked.chooses_paintings and not is_breathing:
+        raise InputError(
+            f"the paintings are chosen against the interplay, which needs a 4D CT; give `plan`, `prepare` or `replan` "
+            f"{spell('breathing', True)}, or give a number",
+            option="paintings",
+        )
+    if asked.chooses_paintings and asked.arc:
+        raise InputError("an arc's layers have no time to spare, as the gantry turns on; give a number", "paintings")
+
+
+def _no_dose_rate() -> InputError:
+    return InputError(
+        f"dose rates are computed only for a patient at rest; drop this or {spell('breathing', True)}", "flash_dose"
+    )
+
+
+def require_timing(machine: Machine | None, option: str) -> None:
+    if machine is None or machine.timing is None:
+        raise lacking_timing(option)
 
 
 def lacking_timing(option: str) -> InputError:
@@ -125,7 +162,7 @@ def with_recorded_delivery(case: Case, limit_options: SpotLimits, path: Path) ->
     fields = node.value if node is not None and isinstance(node.value, dict) else {}
     given, recorded = delivery_settings(limit_options), {}
     for name, each in DeliveryOptions.options().items():
-        if node is None or name not in fields or name in given:
+        if node is None or name not in fields or name in (*given, *_OF_PAINTINGS):
             continue
         if case.spots.layout is None or (name in _NEED_TIMING and Clock.of(case) is None):
             log.warning("%s was made with %s, which cannot be checked without stf and timing.", path, spell(name))

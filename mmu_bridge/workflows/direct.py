@@ -14,6 +14,7 @@ from mmu_bridge.dose.workers import LastingWorkers, Workers
 from mmu_bridge.intake.building import computed_case, with_whole_rows
 from mmu_bridge.intake.earlier_dose import with_earlier_dose
 from mmu_bridge.intake.monte_carlo import MonteCarloSetup
+from mmu_bridge.intake.radiobiology import machine_for
 from mmu_bridge.intake.setup import Arrangement, Setup, arranged, set_up
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.spots import Beam
@@ -21,7 +22,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals.beams import for_beams
 from mmu_bridge.model.patient import Patient
 from mmu_bridge.model.plan import BeamChoice, Plan
-from mmu_bridge.options.anatomy import AdaptOptions, DoseOptions, ImportOptions
+from mmu_bridge.options.anatomy import AdaptOptions, BreathingOptions, DoseOptions, ImportOptions
 from mmu_bridge.options.choices import Effort, Method
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 from mmu_bridge.options.planning import EarlierDoseOptions, ExportOptions, SolverOptions, SpotLimits
@@ -35,10 +36,11 @@ from mmu_bridge.solve.rows.layout import TILES
 from mmu_bridge.workflows.beams import chosen_beams, usable_limits
 from mmu_bridge.workflows.cluster import dose_workers
 from mmu_bridge.workflows.correcting import check_correctable, corrected_plan
-from mmu_bridge.workflows.delivering import limits_of
+from mmu_bridge.workflows.delivering import check_moving_target, limits_of, require_timing
 from mmu_bridge.workflows.needs import needs_of_plan, require
 from mmu_bridge.workflows.planning import optimized_plan
 from mmu_bridge.workflows.preloading import load_report, place_structures
+from mmu_bridge.workflows.repainting import painted, repainted
 
 if TYPE_CHECKING:
     from mmu_bridge.intake.adapting import Adaptation
@@ -60,6 +62,7 @@ class Request:
     monte_carlo_options: MonteCarloOptions
     earlier_doses: EarlierDoseOptions
     adapt_options: AdaptOptions = field(default_factory=AdaptOptions)
+    breathing: BreathingOptions = field(default_factory=BreathingOptions)
 
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
@@ -79,12 +82,16 @@ class Planner(NamedTuple):
 
 
 def prepared_case(
-    source: Path | Patient, import_options: ImportOptions, dose_options: DoseOptions, earlier_doses: EarlierDoseOptions
+    source: Path | Patient,
+    import_options: ImportOptions,
+    dose_options: DoseOptions,
+    earlier_doses: EarlierDoseOptions,
+    breathing: BreathingOptions | None = None,
 ) -> Case:
     """Place the spots, and return a case that computes their dose whenever it is asked."""
-    dose_options = dose_options.combined
+    dose_options = dose_options.combined_for(breathing := breathing or BreathingOptions())
     with dose_workers(dose_options.scheduler) as workers:
-        setup = set_up(_arrangement(source, import_options, dose_options), dose_options, workers)
+        setup = set_up(_arrangement(source, import_options, dose_options, breathing), dose_options, workers)
         engine = setup.engine(workers)
         case = _case(
             setup, engine, earlier_doses, SolverOptions(), None, [*import_options.paths(), *dose_options.paths()]
@@ -119,15 +126,20 @@ def plan_directly(
 @contextmanager
 def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
     """Prepare a patient for planning. The workers that compute the dose last as long as the block."""
-    request = replace(request, dose_options=request.dose_options.combined)
+    request = replace(request, dose_options=request.dose_options.combined_for(request.breathing))
     inputs, solver_options = [source, *request.paths()], request.solver_options
     if request.dose_options.machine is None and not request.limit_options.has_minimum:
         raise InputError(f"no minimum is known; give {spell('machine')}, or {spell('min_weight')} for a generic beam")
+    check_moving_target(request.limit_options, is_breathing=request.breathing.breathing)
+    if request.limit_options.chooses_paintings:
+        require_timing(machine_for(request.dose_options), "paintings")
     monte_carlo = MonteCarloSetup.of(request.monte_carlo_options)
     with dose_workers(request.dose_options.scheduler) as workers:
         adaptation = _adaptation(source, request)
         read = ImportOptions(objectives=request.import_options.objectives) if adaptation else request.import_options
-        arrangement = _arrangement(adaptation.patient if adaptation else source, read, request.dose_options)
+        arrangement = _arrangement(
+            adaptation.patient if adaptation else source, read, request.dose_options, request.breathing
+        )
         mapper = _dose_mapper(request, adaptation)
         beams, choice = _choice(arrangement, request, workers, out, mapper) if solver_options.max_beams else ((), None)
         aims = tuple(arrangement.aims[index] for index in choice.chosen) if choice else arrangement.aims
@@ -155,13 +167,17 @@ def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
             case: Case, asked: SpotLimits, options: SolverOptions, progress: Callable[[float, float], None] | None
         ) -> Plan:
             options = replace(options, start=solver_options.start) if adaptation else options
-            first = partial(optimized_plan, case, asked, options, choice=choice, is_adapted=bool(adaptation))
+            # The paintings are chosen after a correction, for the weights that it has left.
+            is_later = monte_carlo and asked.chooses_paintings
+            once = replace(asked, paintings=1, max_interplay=None) if is_later else asked
+            first = partial(optimized_plan, case, once, options, choice=choice, is_adapted=bool(adaptation))
             if not monte_carlo:
                 return first(progress)
             check_correctable(setup, options)
             # With other seeds than those of `recompute`, which can then check the plan independently.
             engine_for = partial(monte_carlo.engine, arrangement.source, setup.medium.body, workers=workers, stream=1)
-            return corrected_plan(first, engine_for, asked, options, progress)
+            plan = corrected_plan(first, engine_for, once, options, progress)
+            return repainted(plan, asked) if is_later else plan
 
         yield Planner(case, solve)
     engine.workers = LastingWorkers()  # the caller may ask the plan for further doses
@@ -189,8 +205,12 @@ def _dose_mapper(request: Request, adaptation: "Adaptation | None") -> "DoseMapp
     return DoseMapper(choice, adaptation.pair if adaptation else None)
 
 
-def _arrangement(source: Path | Patient, import_options: ImportOptions, dose_options: DoseOptions) -> Arrangement:
-    arrangement = arranged(source, import_options, dose_options)
+def _arrangement(
+    source: Path | Patient, import_options: ImportOptions, dose_options: DoseOptions, breathing: BreathingOptions
+) -> Arrangement:
+    if breathing.period is not None:
+        require_timing(machine_for(dose_options), "period")
+    arrangement = arranged(source, import_options, dose_options, breathing)
     if arrangement.patient.planning.fractions is None:
         raise InputError(
             f"{arrangement.patient.path}: no number of fractions is known, and doses are given for the whole course; "
@@ -230,7 +250,7 @@ def _case(
         known = {own.image: own for own in (*patient.registrations, *mapper.registrations.values())}
         case = replace(case, patient=replace(case.patient, registrations=tuple(known.values())))
     # With its own angles a run takes no beams from a plan, such as the one that it left in the folder last time.
-    read = patient.read_files if setup.options.gantry is None else patient.files
+    read = patient.read_files if setup.options.gantry is None else (*patient.files, *patient.phase_files)
     own = [patient.read_in / path for path in (patient.path, *read)]
     paths = dict.fromkeys(path.absolute() for path in (*own, *inputs, *earlier_doses.paths()))
     return replace(case, assumptions=(*case.assumptions, *assumed), inputs=tuple(paths))
@@ -239,7 +259,7 @@ def _case(
 def _choice(
     arrangement: Arrangement, request: Request, workers: Workers, out: Path, mapper: "DoseMapper | None"
 ) -> tuple[tuple[Beam, ...], BeamChoice]:
-    """Return all candidates, and the best of them on a coarse nominal dose."""
+    """Return all candidates, and the best of them on a coarse nominal dose of the patient at rest."""
     dose_options, solver_options = request.dose_options, replace(request.solver_options, single_field=False)
     coarse = replace(
         dose_options,
@@ -250,9 +270,10 @@ def _choice(
         scenarios=9,
     )
     with unsaid_assumptions():  # they are said of the chosen beams
-        setup = set_up(arrangement, coarse, workers)
+        setup = set_up(replace(arrangement, patient=replace(arrangement.patient, breathing=None)), coarse, workers)
         case = _case(
             setup, setup.engine(workers), request.earlier_doses, solver_options, out, is_exact=True, mapper=mapper
         )
+        case = painted(case, request.limit_options)
         limits = usable_limits(case, limits_of(case, request.limit_options), solver_options)
         return setup.layout.beams, chosen_beams(case, limits, solver_options)

@@ -5,13 +5,19 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mmu_bridge.intake.building import with_whole_rows
-from mmu_bridge.matrad.weights import has_recorded_earlier_dose, read_recorded_minimum, read_weights
+from mmu_bridge.matrad.weights import (
+    has_recorded_earlier_dose,
+    read_recorded_minimum,
+    read_recorded_paintings,
+    read_weights,
+)
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.limits import Limits, round_to_resolution
@@ -30,8 +36,12 @@ from mmu_bridge.workflows.delivering import (
     with_default_up_switches,
     with_recorded_delivery,
 )
+from mmu_bridge.workflows.repainting import painted, repainted
 
 log = logging.getLogger(__name__)
+
+_FIRST_SHARE = 0.6
+"""Of the progress, for the solve before the paintings are chosen."""
 
 
 def optimized_plan(
@@ -50,7 +60,19 @@ def optimized_plan(
 
     The plan's case has its goals on single beams placed on those that it may use.
     """
-    started = time.perf_counter()
+    started, case = time.perf_counter(), painted(case, limit_options)
+    if limit_options.chooses_paintings:
+        once = replace(limit_options, paintings=1, max_interplay=None)
+        solve_once = partial(optimized_plan, case, once, formulation=formulation, is_adapted=is_adapted)
+        plain = solve_once(solver_options, _part_of(progress, 0, _FIRST_SHARE), choice=choice, limits=limits)
+
+        def again(tighter: Limits) -> Plan:
+            options, rest = replace(solver_options, start=plain.weights), _part_of(progress, _FIRST_SHARE, 1)
+            return solve_once(options, rest, choice=plain.beam_choice, limits=tighter, is_adapted=False)
+
+        plan = repainted(plain, limit_options, again)
+        _part_of(progress, 0, 1)(1.0, plan.objective)
+        return replace(plan, solve_seconds=time.perf_counter() - started)
     if not limit_options.has_minimum and case.machine is None and not case.spots.min_mu.any():
         raise InputError(
             f"{case.name} has no minimum of its own (dij.minMU is 0); {_give_minimum()}, or a minimum of 0 for none"
@@ -106,9 +128,15 @@ def optimized_plan(
     return plan
 
 
+def _part_of(
+    progress: Callable[[float, float], None] | None, start: float, end: float
+) -> Callable[[float, float], None]:
+    return lambda share, objective: progress(start + share * (end - start), objective) if progress else None
+
+
 def given_plan(case: Case, weights: ArrayLike | PathLike, limit_options: SpotLimits) -> Plan:
     values = _as_weights(case, weights)
-    case = on_used_beams(case, values)
+    case, paintings = on_used_beams(case, values), None
     # A plan would be reported as meeting constraints that were never looked at.
     case.account_for_skipped(lambda index: bool(case.demands[index].constraints), "its constraints cannot be checked")
     if not case.has_scenarios and asks_for_robustness(case):
@@ -118,14 +146,22 @@ def given_plan(case: Case, weights: ArrayLike | PathLike, limit_options: SpotLim
             lacking = "These weights were planned on top of an earlier dose, which is in none of these figures"
             case = assuming(case, f"{lacking}; give it with {spell('earlier_dose')}.")
         limit_options = with_recorded_delivery(case, limit_options, Path(weights))
-        if not limit_options.has_minimum:
-            limit_options = replace(limit_options, min_weight=read_recorded_minimum(Path(weights)))
+        recorded = read_recorded_paintings(Path(weights), values.size)
+        if not limit_options.has_minimum and (least := read_recorded_minimum(Path(weights))) is not None:
+            of_one = least / recorded.counts if recorded and least.size == values.size else least
+            limit_options = replace(limit_options, min_weight=of_one)
+        if recorded is not None and limit_options.paintings is None:
+            paintings = recorded if np.ptp(recorded.counts) or recorded.visits.max() > 1 else None
+            limit_options = replace(limit_options, paintings=int(recorded.counts[0]) if paintings is None else 1)
+    case = painted(case, limit_options)
     limits, settings = limits_of(case, limit_options), _recorded(case, limit_options)
+    if paintings is not None:
+        limits, settings = limits.painted(paintings), settings | {"paintings": "auto"}
     values = round_to_resolution(case.spots, limits, values)
     plan = Plan(case, values, limits, {"method": "imported"} | settings if settings else {})
     if limit_options.arc:
         _ = plan.schedule  # which refuses weights that are no arc
-    return plan
+    return repainted(plan, limit_options) if limit_options.chooses_paintings and plan.deliverable else plan
 
 
 def plan_to_export(case: Case, weights: ArrayLike | PathLike, limit_options: SpotLimits) -> Plan:

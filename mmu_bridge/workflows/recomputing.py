@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mmu_bridge.analysis.breathing import breathing_figures, interplay_cautions
 from mmu_bridge.analysis.comparison import AGREEMENT_RULE, WHOLE_PERCENT, Comparison
 from mmu_bridge.analysis.delivery import value_range
 from mmu_bridge.analysis.dvh import ScenarioDvh, dvhs_of, structure_row
@@ -21,12 +22,12 @@ from mmu_bridge.dicom.read.parsing import parsing, text
 from mmu_bridge.dicom.read.plan_doses import WHOLE_PLAN, StoredDose
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan
 from mmu_bridge.dicom.write.instance import save, with_uids
-from mmu_bridge.dose import DEFAULT_ENGINE, MatrixEngineMaker, MonteCarlo, delivered_doses
+from mmu_bridge.dose import DEFAULT_ENGINE, BreathingEngine, MatrixEngineMaker, MonteCarlo, delivered_doses, engine_for
 from mmu_bridge.dose.depth_change import depth_changes
 from mmu_bridge.dose.engine import NOMINAL, Progress, progress_between, progress_of_step
 from mmu_bridge.dose.medium import Body
 from mmu_bridge.dose.workers import Workers
-from mmu_bridge.intake.clinical_plan import read_clinical_plan, set_up_delivery, under_fractions
+from mmu_bridge.intake.clinical_plan import breathing_under, read_clinical_plan, set_up_delivery, under_fractions
 from mmu_bridge.intake.monte_carlo import MonteCarloSetup
 from mmu_bridge.intake.patient import patient_and_settings
 from mmu_bridge.intake.setup import spot_targets
@@ -34,6 +35,7 @@ from mmu_bridge.matrad.case_writer import PROTON_RBE
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.delivery import Delivery
+from mmu_bridge.model.delivery.interplay import Interplay
 from mmu_bridge.model.errors import InputError, located
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.goals.demands import PlacedProtocol
@@ -43,10 +45,16 @@ from mmu_bridge.model.monte_carlo import MonteCarloRun
 from mmu_bridge.model.patient import Patient
 from mmu_bridge.model.scenarios import ErrorScenarios, Scenario
 from mmu_bridge.model.version import VERSION
-from mmu_bridge.options.anatomy import ImportOptions, RecomputeOptions, RescanOptions
+from mmu_bridge.options.anatomy import BreathingOptions, ImportOptions, RecomputeOptions, RescanOptions
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
 from mmu_bridge.results.carried_structures import CARRIED_NAME, write_carried_structures
-from mmu_bridge.results.dose_files import exported_dose, write_worst_cases
+from mmu_bridge.results.dose_files import (
+    FOUR_D,
+    exported_dose,
+    write_dynamic_dose,
+    write_phase_doses,
+    write_worst_cases,
+)
 from mmu_bridge.results.earlier import is_of_earlier_result
 from mmu_bridge.results.folder import RESULT_NAMES, write_json
 from mmu_bridge.results.inputs import spare_inputs
@@ -55,6 +63,7 @@ from mmu_bridge.results.staging import check_destination, staged_folder
 from mmu_bridge.runtime.assumptions import assume, recorded_assumptions, unsaid_assumptions
 from mmu_bridge.runtime.spelling import spell
 from mmu_bridge.workflows.cluster import dose_workers
+from mmu_bridge.workflows.delivering import require_timing
 from mmu_bridge.workflows.in_water import doses_in_water, require_plain_request, write_water_results
 
 if TYPE_CHECKING:
@@ -66,7 +75,7 @@ _HIGH_SHARE = 0.8
 """Of the highest dose. In a plan with no target, what gets more stands for one."""
 
 _NAMES = (
-    *("summary.json", "report.html", CARRIED_NAME, "planes"),
+    *("summary.json", "report.html", CARRIED_NAME, "planes", "phase_doses", "dose_dynamic.dcm"),
     *("beam_doses", "dose_min.dcm", "dose_max.dcm", "dose.dcm"),
 )
 
@@ -100,7 +109,8 @@ class _Calculator:
         options: RecomputeOptions,
         progress: Progress,
     ) -> _Computed:
-        errors, monte_carlo, workers = self.errors, self.monte_carlo, self.workers
+        errors = replace(self.errors, phases=patient.breathing.names if patient.breathing else ())
+        monte_carlo, workers = self.monte_carlo, self.workers
         course, source, body = set_up_delivery(
             patient.path, patient, protocol, delivery, stored, options, errors, has_monte_carlo=bool(monte_carlo)
         )
@@ -109,7 +119,8 @@ class _Calculator:
             protocol = without_equivalents(protocol, course.structures, "the plan's fractions are not all alike")
         course = replace(course, protocol=protocol, scenario_probabilities=np.array(errors.probabilities))
         steps = [progress_of_step(progress, index, course.scenario_count) for index in range(course.scenario_count)]
-        engine = self.make_engine(source, body, delivery.layout, workers)
+        engine = engine_for(self.make_engine, source, body, delivery.layout, workers)
+        course = replace(course, phase_engine=engine if isinstance(engine, BreathingEngine) else None)
         doses = pencil_beam = delivered_doses(engine, delivery, course.rbe, NOMINAL, None if monte_carlo else steps[0])
         if not any(dose.any() for dose in doses.values()):
             remedy = "check the set-up" if patient.registrations else "give the CT that the plan was made on"
@@ -143,7 +154,15 @@ def recompute_plan(
     errors: ErrorScenarios,
     progress: Progress,
     make_engine: MatrixEngineMaker = DEFAULT_ENGINE,
+    breathing: BreathingOptions | None = None,
 ) -> dict[str, Any]:
+    breathing = breathing or BreathingOptions()
+    if breathing.breathing and (rescan_options.is_water or rescan_options.registration_word == "phantom"):
+        raise InputError(
+            "neither water nor a centred phantom is followed through its phases; drop this, or set a moving phantom up "
+            f"with {spell('registration', 'none')}",
+            option="breathing",
+        )
     if any((out / name).exists() for name in RESULT_NAMES if name not in _NAMES):
         raise InputError(f"{out} holds a plan, whose dose and report would be replaced; give another folder")
     inputs = [folder, *import_options.paths(), *options.paths(), *rescan_options.paths()]
@@ -167,6 +186,16 @@ def recompute_plan(
             in_water = doses_in_water(patient, delivery, stored_plan, options, rescan_options, make, workers, progress)
             with staged() as scratch:
                 return write_water_results(in_water, stored_plan, assumed, scratch, title, with_report=options.report)
+        if breathing.period is not None:
+            require_timing(delivery.machine, "period")
+        # On another CT it is that one which breathes. The plan's own does so too, if its phases are marked.
+        if rescan_options.folder is None:
+            patient = breathing_under(patient, protocol, delivery, breathing)
+        elif breathing.breathing and patient.phase_count:
+            patient = breathing_under(patient, protocol, delivery, replace(breathing, phases=()))
+        elif breathing.breathing:
+            assume("The planning CT is no 4D CT, so the figures on it are those of a patient at rest.")
+        spare_inputs(out, _NAMES, patient.read_files)
         calculator = _Calculator(errors, monte_carlo, make_engine, workers)
         if rescan_options.changed():
             moved = _rescan(patient, protocol, delivery, import_options, rescan_options)
@@ -174,6 +203,7 @@ def recompute_plan(
             other, asked = moved.patient, protocol
             if rescan_options.folder:
                 other, asked = _under_protocol(other, patient, import_options, options)
+                other = breathing_under(other, asked, moved.delivery, breathing)
             if is_phantom:
                 found = calculator.computed(other, asked, moved.delivery, (), options, progress)
             else:
@@ -193,7 +223,10 @@ def recompute_plan(
             found = calculator.computed(patient, protocol, delivery, stored, options, progress)
         ours, doses, total, run = found.judged, found.doses, found.total, found.run
         course = ours.case
+        stored = [] if breathing.breathing else stored
         comparisons = _comparisons(course, delivery, stored, total, doses)
+        interplay = Interplay.of(ours, delivery) if breathing.breathing else None
+        _ = interplay and interplay.worst_dose  # while the workers are there
     whole, reference = next((one for one in comparisons if one.name == WHOLE_PLAN), None), None
     if whole and any(own.is_wanted for own in course.demands):
         reference = ReferenceDose.beside(ours, *_stored_whole(stored, whole), whole.covered)
@@ -201,10 +234,12 @@ def recompute_plan(
     cautions = [
         *filter(None, [one.local_caution for one in comparisons[:1]]),
         *review_cautions(ours, reference),
+        *interplay_cautions(course, delivery, interplay),
         *(f"ASSUMED: {sentence}" for sentence in dict.fromkeys(assumed)),
         *(run.cautions if run else ()),
     ]
     summary = _summary(course, delivery, stored, total, dvhs, comparisons, cautions) | review_figures(ours, reference)
+    summary |= breathing_figures(ours, delivery, interplay)
     with_pencil_beam = _with_pencil_beam(course, delivery, found.pencil_beam, doses) if run else []
     summary["monte_carlo"] = run and run.figures() | {"pencil_beam": [one.figures() for one in with_pencil_beam]}
     summary |= beside_planning_ct(summary, before) if before else {}
@@ -213,12 +248,16 @@ def recompute_plan(
         write_carried_structures(course.patient, scratch)
         method = "Monte Carlo (MCsquare)" if run else "Recomputed"
         method = f"{ON_ANOTHER_CT}: {method}" if rescan_options.folder else f"Shifted: {method}" if before else method
+        method = f"{method} {FOUR_D}" if breathing.breathing else method
         stored_plan.SeriesDescription = f"{method} by mmu-bridge for {summary['machine']}"[:64]
         study = with_uids(course.study)
         build = partial(exported_dose, region=course.computed_region, study=study, ion_plan=stored_plan, rbe=course.rbe)
         build_whole = partial(build, group_number=delivery.picked_group)
         save(build_whole(total), scratch / "dose.dcm")
         write_worst_cases(ours.scenario_doses, delivery.fractions, build_whole, scratch)
+        write_phase_doses(course, ours.scenario_doses, build_whole, scratch)
+        if interplay:
+            write_dynamic_dose(interplay, build_whole, scratch)
         if options.beam_doses:
             (scratch / "beam_doses").mkdir()
             for group, (number, dose) in product(delivery.groups, doses.items()):
@@ -229,7 +268,9 @@ def recompute_plan(
             from mmu_bridge.analysis.recompute_page import Recomputed, write_recompute_page
 
             beams = list(zip(delivery.numbers, delivery.layout.beams, strict=True))
-            shown = Recomputed(ours, reference, total, dvhs, doses, beams, comparisons, with_pencil_beam, before)
+            shown = Recomputed(
+                ours, reference, total, dvhs, doses, beams, comparisons, with_pencil_beam, before, interplay
+            )
             where = (
                 f", on {rescan_options.folder.resolve().name}" if rescan_options.folder else ", shifted" * bool(before)
             )
@@ -431,6 +472,8 @@ def _verdict(
 ) -> tuple[bool | None, str]:
     if course.patient.registrations:
         return None, "The plan's own RT Dose is for another set-up, so it is not compared."
+    if course.phase_scenarios:
+        return None, "An RT Dose does not say how it counts the breathing, so none is compared with the 4D dose."
     if not rows:
         return None, "The folder has no RT Dose of this plan, so there is nothing to compare with."
     worst = min((row["gamma"][AGREEMENT_RULE.criterion] for row in rows), key=lambda gamma: gamma["passed_percent"])

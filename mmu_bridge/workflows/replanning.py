@@ -17,13 +17,21 @@ from mmu_bridge.dicom.read.plan_doses import StoredDose
 from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import check_beams
 from mmu_bridge.dicom.write.edited_plan import edit_ion_plan
-from mmu_bridge.dose import DEFAULT_ENGINE, DoseEngine, MatrixEngineMaker, delivered_doses
-from mmu_bridge.intake.clinical_plan import case_of_delivery, read_clinical_plan, read_delivery, set_up_delivery
+from mmu_bridge.dicom.write.ion_plan import passes_in
+from mmu_bridge.dose import DEFAULT_ENGINE, BreathingEngine, DoseEngine, MatrixEngineMaker, delivered_doses
+from mmu_bridge.intake.clinical_plan import (
+    breathing_under,
+    case_of_delivery,
+    read_clinical_plan,
+    read_delivery,
+    set_up_delivery,
+)
 from mmu_bridge.intake.departures import account_for_departures
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.limits import Limits, resolve_limits, round_to_resolution
+from mmu_bridge.model.delivery.painting import Paintings
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.study import Study
 from mmu_bridge.model.goals.beams import named_beams
@@ -37,10 +45,16 @@ from mmu_bridge.results.labels import plan_title
 from mmu_bridge.runtime.assumptions import assume, recorded_assumptions, unsaid_assumptions
 from mmu_bridge.workflows.beams import with_barred_said
 from mmu_bridge.workflows.cluster import dose_workers
-from mmu_bridge.workflows.delivering import delivery_settings, lacking_timing, limits_of
+from mmu_bridge.workflows.delivering import (
+    check_moving_target,
+    delivery_settings,
+    limits_of,
+    require_timing,
+)
 from mmu_bridge.workflows.fitting import fit_to
 from mmu_bridge.workflows.planning import optimized_plan
 from mmu_bridge.workflows.recomputing import disagreement
+from mmu_bridge.workflows.repainting import painted, repainted
 
 _DOSE_SHARE, _FIT_SHARE = 0.3, 0.55
 """Of the progress."""
@@ -50,7 +64,7 @@ in use, so fewer spots can move the range by a tenth of a millimetre."""
 _OF_THE_ORIGINAL = (
     "ntcp",
     *("deliverable", "spots_used", "spots_outside_limits", "layers_used", "total_mu", "mu_range", "max_dose_gy"),
-    *("delivery_time", "beams", "structures"),
+    *("delivery_time", "beams", "structures", "paintings", "interplay"),
 )
 
 
@@ -74,12 +88,21 @@ def replan_clinical(
             if out.exists() and out.samefile(path.parent):
                 raise InputError(f"{out} holds the original, which could be replaced; give another folder")
             results.spare([*patient.read_files, *(dose.path for dose in stored)])
-            if options.max_time and machine.timing is None:
-                raise lacking_timing("max_time")
+            limit_options = SpotLimits.among(vars(options))
+            check_moving_target(limit_options, is_breathing=options.breathing)
+            timed = {"max_time": options.max_time, "period": options.period, "paintings": options.chooses_paintings}
+            for name in (name for name, value in timed.items() if value is not None and value is not False):
+                require_timing(machine, name)
+            patient = breathing_under(patient, protocol, delivery, options)
+            results.spare(patient.read_files)
             course, source, body = set_up_delivery(
                 folder, patient, protocol, delivery, stored, options, options.uncertainty, has_matrices=True
             )
-            account_for_departures(delivery, path)
+            account_for_departures(delivery, path, keeps_paintings=options.paintings is None)
+            if body.phases:
+                moving = BreathingEngine(make_engine, source, body, delivery.layout, workers)
+                course = replace(course, phase_engine=moving)
+                assume("Only the interplay follows the breathing. The dose that is kept and shown is that at rest.")
             engine = make_engine(source, body, delivery.layout, workers)
             case = case_of_delivery(course, delivery, engine, lambda share: report(_DOSE_SHARE * share))
             del engine  # and with it the traced beams, before the solver needs the memory
@@ -87,7 +110,7 @@ def replan_clinical(
             _account_for_original(original, path, delivery, stored, options.scale)
         case = replace(case, assumptions=tuple(dict.fromkeys(assumed)))
         plan = _fitted(original, case, options, lambda share, _: report(_DOSE_SHARE + _FIT_SHARE * share))
-        plan = replace(plan, case=with_barred_said(case, plan.weights), original=original)
+        plan = replace(plan, case=with_barred_said(plan.case, plan.weights), original=original)
         comparisons = _comparisons(original, plan)
         plan = plan.with_drift(describe_drift(original, plan, comparisons))
         with parsing(path):
@@ -132,9 +155,14 @@ def _account_for_original(
 
 
 def _faults(plan: Plan, written: Delivery, engine: DoseEngine) -> list[str]:
-    meant = plan.weights[plan.weights > 0]
+    passes = [one for beam in plan.schedule.beams for *_, one in passes_in(plan, beam)]
+    of_a_painting = plan.weights / plan.paintings
+    meant = np.concatenate([of_a_painting[one.spots] * one.repeats for one in passes])
     if written.weights.size != meant.size or not np.allclose(written.weights, meant, rtol=1e-6, atol=0):
         return ["its spots do not have the MU that were meant"]
+    if written.stated.paintings.tolist() != [one.repeats for one in passes for _ in one.spots]:
+        return ["its layers do not have the paintings that were meant"]
+    written = replace(written, weights=written.layout.on_first_copies(written.weights))
     afresh, grid = delivered_doses(engine, written, plan.case.rbe), plan.case.dose_grid
     return [
         f"the dose of beam {number} is up to {off.max() / dose.max():.1%} off the one that was meant"
@@ -160,13 +188,19 @@ def _original(case: Case, weights: Floats) -> Plan:
 def _fitted(original: Plan, case: Case, options: ReplanOptions, progress: Callable[[float, float], None]) -> Plan:
     """Fit a plan to the original, or return the original itself if it keeps the limits."""
     started, limit_options = time.perf_counter(), SpotLimits.among(vars(options))
-    limits = limits_of(case, limit_options)
-    plan = Plan(case, _rounded(case, limits, original.weights), limits)
-    settings = {"method": "unchanged"} | delivery_settings(limit_options)
+    case, weights = painted(case, limit_options), original.weights
+    if case.paintings and case.spots.layout:
+        weights = case.spots.layout.on_first_copies(weights)
+    once = replace(limit_options, paintings=case.paintings, max_interplay=None)
+    limits = limits_of(case, once)
+    plan = Plan(case, _rounded(case, limits, weights), limits)
+    settings = {"method": "unchanged"} | delivery_settings(once)
     if not plan.deliverable or plan.schedule.misses:
-        solver_options = SolverOptions.among(vars(options) | {"guard": False, "start": original.weights})
-        fit = optimized_plan(case, limit_options, solver_options, progress, fit_to(original))
+        solver_options = SolverOptions.among(vars(options) | {"guard": False, "start": weights})
+        fit = optimized_plan(case, once, solver_options, progress, fit_to(original))
         plan, settings = Plan(case, _rounded(case, limits, fit.weights), limits), dict(fit.settings)
+    if options.chooses_paintings:  # with these weights, which keep the dose best
+        plan, settings = repainted(plan, limit_options), settings | delivery_settings(limit_options)
     return replace(
         plan, settings=settings | {"scale": float(options.scale)}, solve_seconds=time.perf_counter() - started
     )
@@ -177,11 +211,7 @@ def _rounded(case: Case, limits: Limits, weights: Floats) -> Floats:
     spots, layout = case.spots, case.spots.layout
     assert layout and layout.stated and case.machine
     further = layout.stated.paintings // case.machine.paintings
-    rounded = weights.copy()
-    for factor in np.unique(further).tolist():
-        own = round_to_resolution(spots, replace(limits, mu_step=factor * limits.mu_step), weights)
-        rounded[further == factor] = own[further == factor]
-    return rounded
+    return round_to_resolution(spots, replace(limits, paintings=Paintings.in_one_visit(further)), weights)
 
 
 def _beam_doses(plan: Plan) -> dict[int, Floats]:

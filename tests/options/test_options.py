@@ -26,6 +26,7 @@ GROUPS = {
     "plan": [
         *(anatomy.ImportOptions, planning.EarlierDoseOptions, anatomy.DoseOptions, anatomy.AdaptOptions),
         *(planning.SpotLimits, planning.SolverOptions, planning.ExportOptions, monte_carlo.MonteCarloOptions),
+        anatomy.BreathingOptions,
     ],
     "recompute": [
         anatomy.ImportOptions,
@@ -33,6 +34,7 @@ GROUPS = {
         anatomy.RescanOptions,
         monte_carlo.MonteCarloOptions,
         anatomy.Uncertainty,
+        anatomy.BreathingOptions,
     ],
     "compare": [anatomy.CompareOptions],
     "fit_timing": [common.FitTimingOptions],

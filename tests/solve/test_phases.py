@@ -122,3 +122,30 @@ def test_an_objective_as_a_constraint_reaches_the_constrained_optimum(tmp_path):
         options={"maxiter": 25},
     )
     assert plan.objective < 1.03 * best.fun / 100
+
+
+def test_a_protocol_holds_in_each_phase_on_its_own_voxels(tmp_path):
+    (goals := tmp_path / "goals.toml").write_text(
+        'prescription.PTV = 60\n[[goal]]\nstructure = "PTV"\ngoal = "Dmean >= 60 Gy"\nrobustness = "OWC"\n'
+        '[[goal]]\nstructure = "Cord"\ngoal = "Dmean <= 40 Gy"\nrank = 2'
+    )
+    alone = [read(workspace(), tmp_path, phase) for phase in (1.0, 2.0)]
+    both = read(workspace(), tmp_path, "all")
+
+    def means_gy(weights, index):
+        return [
+            mmu_bridge.evaluate(one, weights).course_dose.figure(one.structures[index].name, "Dmean") for one in alone
+        ]
+
+    plain = mmu_bridge.Protocol(prescription={"PTV": 60})
+    first_only = mmu_bridge.optimize(alone[0], objectives=plain, min_weight=5, effort="fast")
+    assert means_gy(first_only.weights, 0)[1] < 59
+    missed = mmu_bridge.summarize(mmu_bridge.evaluate(both, first_only.weights, objectives=goals))["scorecard"]
+    assert not missed["first_rank_met"]
+    assert "CT phase 2" in missed["goals"][0]["obstacle"]
+    plan = mmu_bridge.optimize(both, objectives=goals, min_weight=5, effort="fast")
+    target, cord = mmu_bridge.summarize(plan)["scorecard"]["goals"]
+    assert target["achieved"] == pytest.approx(min(means_gy(plan.weights, 0)))
+    assert cord["achieved"] == pytest.approx(max(means_gy(plan.weights, 1)))
+    assert target["achieved"] >= 60
+    assert plan.case.objective(plan.weights) == pytest.approx(plan.objective)

@@ -8,8 +8,8 @@ import { Cube, clamp, indexAt, Shape } from "./volumes.js";
 const MOST_ZOOM = 16;
 const WHEEL_STEP = 40;
 const root = document.getElementById("viewer");
-const control = (name) => document.getElementById(`viewer-${name}`);
-const data = JSON.parse(control("data").textContent);
+export const control = (name) => document.getElementById(`viewer-${name}`);
+export const data = JSON.parse(control("data").textContent);
 const boxMiddle = () => data.box.map(([low, high]) => (low + high) / 2);
 const slices = (data.ct ?? data.layers[0]).axes.map((axis, number) => {
   const inside = axis.filter((mm) => mm >= data.box[number][0] && mm <= data.box[number][1]);
@@ -17,10 +17,10 @@ const slices = (data.ct ?? data.layers[0]).axes.map((axis, number) => {
 });
 const sliceAt = (axis, mm) => Math.round(indexAt(slices[axis], mm));
 const snapped = (place) => place.map((mm, axis) => slices[axis][sliceAt(axis, mm)]);
-const state = { cursor: snapped(data.start), centre: boxMiddle(), zoom: 1, pointer: null, loading: 0 };
+export const state = { cursor: snapped(data.start), centre: boxMiddle(), zoom: 1, pointer: null, loading: 0 };
 const planes = [...root.querySelectorAll("figure canvas")].map((canvas, n) => new Plane(VIEWS[n], canvas, data, state));
 const histogram = new Histogram(control("dvh"), control("dvh-doses"), control("dvh-readout"), data.structures);
-const layerNamed = (name) => data.layers.find((layer) => layer.name === name);
+export const layerNamed = (name) => data.layers.find((layer) => layer.name === name);
 let isDrawPending = false;
 
 function element(tag, properties, ...children) {
@@ -72,7 +72,7 @@ function renewLists() {
   if (control("window").selectedIndex < 0) control("window").value = "";
 }
 
-function draw() {
+export function draw() {
   if (isDrawPending) return;
   isDrawPending = true;
   root.ariaBusy = "true";
@@ -144,7 +144,7 @@ function setLevels(layer, typed) {
   for (const own of seriesOf(layer)) Object.assign(own, { typed }, readLevels(typed, layer));
 }
 
-async function chooseLayer(layer) {
+export async function chooseLayer(layer) {
   root.ariaBusy = "true";
   control("layer").selectedIndex = data.layers.indexOf(layer);
   state.loading++;

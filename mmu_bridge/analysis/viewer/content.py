@@ -13,6 +13,7 @@ from mmu_bridge.analysis.plots.dose_planes import box_around
 from mmu_bridge.analysis.plots.style import drawn_structures, is_of_interest, to_hex
 from mmu_bridge.analysis.viewer.layers import ViewerLayer, voxel_curves
 from mmu_bridge.analysis.viewer.packing import Box, axes_of, pack_ct, pack_percents, pack_structure, pack_values
+from mmu_bridge.analysis.viewer.phases import packed_phases
 from mmu_bridge.analysis.viewer.places import Place
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.course import Course
@@ -21,7 +22,7 @@ from mmu_bridge.model.geometry.rays import beam_axes
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.geometry.study import Image
 
-_SCRIPTS = ("volumes.js", "contours.js", "scale.js", "plane.js", "histogram.js", "viewer.js")
+_SCRIPTS = ("volumes.js", "contours.js", "scale.js", "plane.js", "histogram.js", "viewer.js", "phases.js")
 _MOST_BYTES = 12_000_000
 """For the CT and the layers, which leaves 3 MB of 15 for the rest of the page."""
 _FINE_LEVELS, _LEVELS = 65_000, 8_000
@@ -51,8 +52,9 @@ def viewer_content(
     layers = list(named.values())
     box = _box(case, layers, [start_mm, *(place.position_mm for place in places)])
     ct = pack_ct(case.ct, box) if case.ct else None
-    others = _other_cts(case, box)
-    room = _MOST_BYTES - sum(len(own["data"]["text"]) for own in (ct, *others) if own)
+    others, phases = _other_cts(case, box), packed_phases(case, box)
+    further = [*others, *(own for phase in phases for own in phase["cts"])]
+    room = _MOST_BYTES - sum(len(own["data"]["text"]) for own in (ct, *further) if own)
     packed, left_out = _pack_layers(case, layers, {place.layer for place in places}, box, room)
     notes = [f"The page has no room for: {', '.join(left_out)}."] if left_out else []
     for name, cube in (("CT", ct), ("dose", packed[0])):
@@ -66,6 +68,7 @@ def viewer_content(
         "start": start_mm.tolist(),
         "ct": ct,
         "otherCts": others,
+        "phases": phases,
         "layers": packed,
         "palettes": {
             kind: colormaps[name](np.arange(256), bytes=True)[:, :3].tolist() for kind, name in _COLORS.items()

@@ -15,10 +15,12 @@ from mmu_bridge.analysis.gamma import HIGHEST_GAMMA
 from mmu_bridge.analysis.let import averaged_let, physical_and_let_dose
 from mmu_bridge.analysis.robustness import WORST_CASES
 from mmu_bridge.analysis.scorecard import goal_cells, ranked_results, scorecard
+from mmu_bridge.analysis.viewer.phases import phase_layer_name
 from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.biology.equivalent import Equivalent
 from mmu_bridge.model.biology.quantities import UNITS
 from mmu_bridge.model.course import Course
+from mmu_bridge.model.delivery.interplay import Interplay
 from mmu_bridge.model.geometry.distribution import Distribution
 from mmu_bridge.model.goals.clinical import RankedGoal
 from mmu_bridge.model.goals.demands import AnyCriterion
@@ -245,6 +247,24 @@ def _earlier_curves(case: Course, earlier_gy: Floats, index: int) -> list[Distri
     return [case.summed_points(index).distribution(earlier_gy)] if case.points(index).has_figures else []
 
 
+def breathing_layers(first: ViewerLayer, plan: JudgedDose, interplay: Interplay | None) -> list[ViewerLayer]:
+    """List the worst fraction with its interplay, and each phase's dose. `first` is the plan's own layer."""
+    case, layers = plan.case, []
+    if interplay:
+        worst_gy, mean_gy = (case.fractions * own for own in (interplay.worst_dose, interplay.moving.gy))
+        worst = dose_layer(case, "Worst fraction \u00d7 fractions", worst_gy, is_alone=True)
+        layers.append(replace(worst, beside=[first.name]))
+        layers.append(
+            replace(difference_layer(worst, first, worst_gy - mean_gy, 0.2 * mean_gy.max()), name="Interplay")
+        )
+    names = list(map(phase_layer_name, case.phase_scenarios))
+    for name, index in zip(names, case.phase_scenarios.values(), strict=True):
+        own = dose_layer(case, name, case.fractions * plan.in_scenario(index))
+        top = first.top or float(first.values.max())
+        layers.append(replace(own, top=top, lines=first.lines, series=names, beside=[first.name]))
+    return layers
+
+
 def layers_of(plans: Mapping[str, Plan], comparison: Comparison | None = None) -> list[ViewerLayer]:
     """List each plan's dose, and all else of the first. Where the page has no room for all, the last are left out.
 
@@ -258,7 +278,7 @@ def layers_of(plans: Mapping[str, Plan], comparison: Comparison | None = None) -
     else:
         top = 0.1 * float(first.values.max())
         layers += [difference_layer(first, other, first.values - other.values, top) for other in others]
-    layers += further_layers(label, plan)
+    layers += [*breathing_layers(first, plan, plan.interplay), *further_layers(label, plan)]
     if case.biology.let:
         let = averaged_let(*physical_and_let_dose(plan))
         layers.append(ViewerLayer(layer_name(label, "dose-averaged LET"), let, "keV/\u00b5m", "map"))

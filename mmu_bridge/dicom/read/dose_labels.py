@@ -28,6 +28,7 @@ _OTHER_QUANTITIES = {
         r"voxel.?wise.?(min|max|worst)|vw.?(min|max)|standard dev|^(std|variance|uncertainty)$|^worst.case( dose)?$",
         r"(?i:worst.case|scenario|perturbed|uncertainty|std)",
     ),
+    "one breathing phase, or one fraction's interplay": (r"(?!)", r"Breathing phase|Dynamic dose"),
     "a difference between doses": (r"^(dose )?diff(erence)?$|dose difference|difference dose", r"(?i:diff|difference)"),
     "a dose rate": (
         r"^dose.?rate\W*(map|c?Gy ?/ ?(s|sec|min|h)\W*)?$|^c?Gy ?/ ?(s|sec|min|h)$",

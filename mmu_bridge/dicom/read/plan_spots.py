@@ -64,8 +64,8 @@ def read_plan_spots(
                     x_mm, y_mm = spot_sign(position) * layer.positions_mm.T
                     weights = _weights(layer, text(item, "PrimaryDosimeterUnit"), machine)
                     whole = layers.setdefault((own, layer.run), len(layers))
-                    columns = index, layer.energy_mev, x_mm, y_mm, focus, device, weights, whole, layer.paintings
-                    rows.append(np.array(np.broadcast_arrays(*columns)))
+                    columns = index, layer.energy_mev, x_mm, y_mm, focus, device, weights
+                    rows.append(np.array(np.broadcast_arrays(*columns, whole, layer.paintings, layer.point)))
             for stated in items(item, "DepthDoseParametersSequence"):
                 if rows[first:] and (depth_mm := optional_number(stated, "DistalDepth", 0)):
                     depths.append((max(float(row[1, 0]) for row in rows[first:]), depth_mm))
@@ -75,10 +75,11 @@ def read_plan_spots(
         if len(tunes - {""}) > 1 and not any(tune.id for tune in machine.tunes):
             assume("The plan has several spot tunes, but all get the beam model's spot size; list them as [[tunes]].")
         table = np.concatenate(rows, axis=1)
-        beam_of_spot, *of_spots, weights, layer_of_spot, paintings = table[:, np.argsort(table[0], kind="stable")]
+        table = table[:, np.argsort(table[0], kind="stable")]
+        (beam_of_spot, *of_spots, weights), (layer_of_spot, paintings, point) = table[:-3], table[-3:].astype(np.int64)
         numbers = tuple(own for own, _ in beams)
         names = tuple(text(present[own], "BeamName") or f"Beam {own}" for own in numbers)
-        order = StatedOrder(layer_of_spot.astype(np.int64), paintings.astype(np.int64), numbers, names)
+        order = StatedOrder(layer_of_spot, paintings, numbers, names, point)
         energy_mev, x_mm, y_mm, foci, shifter_of_spot = of_spots
         found = find_boli([boli[own] for own in numbers]) if find_boli else [()] * len(beams)
         layout = SpotLayout(

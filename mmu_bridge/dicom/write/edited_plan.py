@@ -1,8 +1,9 @@
-"""Write a copy of a clinic's plan in which only spots, layers, metersets, the approval and its own identity change."""
+"""Write a copy of a clinic's plan in which only spots, layers, paintings, the approval and its own identity change."""
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from datetime import datetime
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ from mmu_bridge.dicom.read.parsing import items, number, parsing, text
 from mmu_bridge.dicom.read.plan_geometry import chosen_groups
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan, spots_at
 from mmu_bridge.dicom.write.instance import decimal, extend, new_uid, reference
-from mmu_bridge.dicom.write.ion_plan import as_single, stored_mu
+from mmu_bridge.dicom.write.ion_plan import StoredMetersets, as_single, passes_in
 from mmu_bridge.dicom.write.plan_labels import plan_labels
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.delivery.fields import Field, Layer
+from mmu_bridge.model.delivery.painting import Pass
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.model.version import VERSION
 
@@ -36,22 +39,24 @@ _SETTINGS = {
 def edit_ion_plan(path: Path, group_number: int, plan: Plan, scale: float, cautions: Sequence[str]) -> Dataset:
     """Return the plan at `path` with the metersets of `plan`. That is on the spots of the fraction group, in their
     order, and has `scale` times its dose."""
-    layout, mu = plan.case.spots.layout, stored_mu(plan)
+    layout, stored = plan.case.spots.layout, StoredMetersets.of(plan)
     assert layout is not None
+    in_particles = StoredMetersets(*(as_single(own * plan.case.spots.protons_per_mu, np.inf) for own in stored))
     with parsing(path):
         instance = open_ion_plan(path)
         group = chosen_groups(instance, group_number)[group_number]
         beams = {int(number(beam, "BeamNumber")): beam for beam in instance.IonBeamSequence}
         entries = {int(number(entry, "ReferencedBeamNumber")): entry for entry in group.ReferencedBeamSequence}
+        treated = {beam.number: beam for beam in plan.schedule.beams}
         for index, own in enumerate(layout.beam_numbers.tolist()):
-            beam, entry, is_own = beams[own], entries[own], layout.beam == index
-            metersets = mu[is_own]
-            if text(beam, "PrimaryDosimeterUnit") == "NP":
-                metersets = as_single(metersets * plan.case.spots.protons_per_mu[is_own], np.inf)
-            if not metersets.any():
+            beam, entry = beams[own], entries[own]
+            if own not in treated:
                 _remove_beam(instance, own)
                 continue
-            entry.BeamMeterset = beam.FinalCumulativeMetersetWeight = decimal(_edit_beam(beam, metersets))
+            metersets = in_particles if text(beam, "PrimaryDosimeterUnit") == "NP" else stored
+            spots, passes = np.flatnonzero(layout.beam == index), passes_in(plan, treated[own])
+            total = _edit_beam(beam, spots, passes, metersets, sets_paintings=bool(plan.case.paintings))
+            entry.BeamMeterset = beam.FinalCumulativeMetersetWeight = decimal(total)
             if scale != 1 and entry.get("BeamDose"):
                 entry.BeamDose = decimal(scale * number(entry, "BeamDose"))
         for owner in (instance, group, *beams.values()):
@@ -70,34 +75,60 @@ def _remove_beam(instance: Dataset, beam_number: int) -> None:
             group.ReferencedBeamSequence, group.NumberOfBeams = kept, len(kept)
 
 
-def _edit_beam(beam: Dataset, metersets: Floats) -> float:
-    """Give a beam new metersets, one for each spot that had weight, and return their sum."""
+def _edit_beam(
+    beam: Dataset,
+    spots: Ints,
+    passes: Sequence[tuple[Field, Layer, Pass]],
+    metersets: StoredMetersets,
+    *,
+    sets_paintings: bool,
+) -> float:
+    """Give a beam these passes, and return the sum of their metersets. `spots` are those that had weight."""
     points = list(beam.IonControlPointSequence)
     shares = {
         text(entry, "ReferencedDoseReferenceNumber"): number(entry, "CumulativeDoseReferenceCoefficient", 0)
         for entry in items(beam, "IonControlPointSequence", "ReferencedDoseReferenceSequence")
     }
-    kept, cumulative, skipped, before = [], [0.0], Dataset(), np.zeros((0, 2))
+    firsts, skipped = np.array([one.spots[0] for *_, one in passes]), Dataset()
+    returns = any(one.spots[0] < layer.spots[0] for (_, layer, _), (*_, one) in pairwise(passes))
+    placed: list[tuple[int, Dataset, float]] = []
+    positions_mm, is_open = np.zeros((spots[-1] + 1, 2)), False
+
+    def keep(point: Dataset, place: int, *, starts: bool, has_spots: bool = True) -> None:
+        """Let a control point start a pass, or end it by repeating its positions with no weight."""
+        _, layer, one = passes[place]
+        weights = metersets.in_pass(one) * starts
+        if has_spots:
+            point.NumberOfScanSpotPositions = weights.size
+            _set_singles(point, "ScanSpotPositionMap", positions_mm[one.spots])
+            _set_singles(point, "ScanSpotMetersetWeights", weights)
+        if sets_paintings:
+            point.NumberOfPaintings = one.repeats
+        if returns and not text(point, "NominalBeamEnergy"):
+            point.NominalBeamEnergy = decimal(layer.energy_mev)
+        placed.append((place, point, float(weights.sum())))
+
     for point in points:
         old, positions = spots_at(beam, point)
-        weights, metersets = np.split(metersets, [np.count_nonzero(old)])
-        places, weights = positions.reshape(-1, 2)[old > 0][weights > 0], weights[weights > 0]
+        own, spots = np.split(spots, [np.count_nonzero(old)])
+        positions_mm[own], places = positions.reshape(-1, 2)[old > 0], np.flatnonzero(np.isin(firsts, own)).tolist()
         _inherit(point, skipped)
-        if not (weights.size or before.size):
-            skipped = point
-            continue
-        # A point that only ends a layer repeats its positions with no weight.
-        if weights.size or old.size:
-            point.NumberOfScanSpotPositions = weights.size or len(before)
-            _set_singles(point, "ScanSpotPositionMap", places if weights.size else before)
-            _set_singles(point, "ScanSpotMetersetWeights", weights if weights.size else np.zeros(len(before)))
-        kept.append(point)
-        cumulative.append(cumulative[-1] + float(weights.sum()))
-        skipped, before = Dataset(), places
+        skipped = Dataset() if places or is_open else point
+        if is_open and not places:
+            keep(point, placed[-1][0], starts=False, has_spots=bool(old.size))
+        elif is_open and returns:
+            keep(deepcopy(placed[-1][1]), placed[-1][0], starts=False)
+        for index, place in enumerate(places):
+            if index:
+                keep(deepcopy(point), places[index - 1], starts=False)
+            keep(deepcopy(point) if index else point, place, starts=True)
+        is_open = bool(places)
+    _, kept, sums = zip(*sorted(placed, key=lambda one: one[0]), strict=True)
+    cumulative = list(accumulate(sums, initial=0.0))
     for index, (point, so_far) in enumerate(zip(kept, cumulative, strict=False)):
         point.ControlPointIndex, point.CumulativeMetersetWeight = index, decimal(so_far)
         _share_dose(point, shares, so_far / cumulative[-1])
-    beam.IonControlPointSequence, beam.NumberOfControlPoints = kept, len(kept)
+    beam.IonControlPointSequence, beam.NumberOfControlPoints = list(kept), len(kept)
     return cumulative[-1]
 
 

@@ -23,7 +23,6 @@ _NOMINAL_SNOUT_MM = 400.0
 class Hardware:
     common: Template
     """What all beams share."""
-    paintings: int
     shifters: dict[tuple[Beam, RangeShifter], PlacedShifter]
     tune_ids: dict[int, str]
     """By focus index."""
@@ -79,4 +78,4 @@ def choose_hardware(layout: SpotLayout, spots: Ints, machine: Machine | None, te
                     is_repeat = axis == 1 and table is tune.fwhm_x_mm
                     energies = layout.energy_mev[members]
                     fwhm_mm[members, axis] = fwhm_mm[members, 0] if is_repeat else known.look_up(table, energies)
-    return Hardware(common, known.paintings, shifters, tune_ids, fwhm_mm)
+    return Hardware(common, shifters, tune_ids, fwhm_mm)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydicom.dataset import Dataset
@@ -14,10 +14,11 @@ from mmu_bridge.dicom.write.instance import dataset, decimal, extend, new_instan
 from mmu_bridge.dicom.write.plan_labels import plan_labels
 from mmu_bridge.dicom.write.shifters import PlacedShifter
 from mmu_bridge.dicom.write.template import Template
-from mmu_bridge.model.arrays import Floats
+from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.case import Case
-from mmu_bridge.model.delivery.fields import Field
+from mmu_bridge.model.delivery.fields import Field, Layer
 from mmu_bridge.model.delivery.flash_order import is_order_fixed
+from mmu_bridge.model.delivery.painting import Paintings, Pass, visits_of
 from mmu_bridge.model.delivery.schedule import TreatmentBeam
 from mmu_bridge.model.delivery.spots import Spots
 from mmu_bridge.model.geometry import iec
@@ -37,16 +38,43 @@ def metering(case: Case) -> tuple[str, Spots]:
     return "NP", replace(case.spots, protons_per_mu=np.ones(case.spots.count))
 
 
-def stored_mu(plan: Plan) -> Floats:
-    """Return each spot's meterset as the 32-bit number that the file holds.
+def stored_mu(plan: Plan, parts: Ints | int = 1) -> Floats:
+    """Return each spot's meterset, or one of so many parts of it, as the 32-bit number that the file holds.
 
     It is rounded up, which keeps the minimum of spots and layers, unless that would pass the maximum.
     """
     spots = metering(plan.case)[1]
-    low = spots.to_mu(plan.limits.min_weight) * (1 + _CLEARANCE)
-    high = spots.to_mu(plan.limits.max_weight) * (1 - _CLEARANCE)
-    stored = np.minimum(as_single(spots.to_mu(plan.weights) * (1 - 1e-14), np.inf), as_single(high, -np.inf))
+    low = spots.to_mu(plan.limits.min_weight) / parts * (1 + _CLEARANCE)
+    high = spots.to_mu(plan.limits.max_weight) / parts * (1 - _CLEARANCE)
+    stored = np.minimum(as_single(spots.to_mu(plan.weights) / parts * (1 - 1e-14), np.inf), as_single(high, -np.inf))
     return np.where(plan.weights > 0, np.maximum(stored, as_single(low, np.inf)), 0)
+
+
+class StoredMetersets(NamedTuple):
+    """These are each spot's metersets as the file holds them: of all its paintings, and of one."""
+
+    whole: Floats
+    of_a_painting: Floats
+
+    @classmethod
+    def of(cls, plan: Plan) -> "StoredMetersets":
+        return cls(stored_mu(plan), stored_mu(plan, plan.paintings))
+
+    def in_pass(self, one: Pass) -> Floats:
+        """Return the weights of a control point, which the standard divides by its NumberOfPaintings."""
+        return (self.whole if one.repeats > 1 else self.of_a_painting)[one.spots]
+
+
+def passes_in(plan: Plan, treated: TreatmentBeam) -> list[tuple[Field, Layer, Pass]]:
+    """List a beam's passes in the order of their delivery, each with its field and its layer."""
+    layout, paintings = plan.case.spots.layout, plan.limits.paintings or Paintings.in_one_visit(plan.paintings)
+    assert layout is not None
+    return [
+        (field, field.layers[index], one)
+        for field in treated.fields
+        for index, passes in visits_of(layout, [layer.spots for layer in field.layers], paintings)
+        for one in passes
+    ]
 
 
 def as_single(values: Floats, towards: float) -> Floats:
@@ -57,11 +85,13 @@ def as_single(values: Floats, towards: float) -> Floats:
 
 
 def build_ion_plan(plan: Plan, study: Study, hardware: Hardware, cautions: Sequence[str]) -> Dataset:
-    case, mu = plan.case, stored_mu(plan)
+    case, mu = plan.case, StoredMetersets.of(plan)
     instance = new_instance(study, RTIonPlanStorage, "RTPLAN")
     beams = [_beam(plan, beam, mu, hardware, study.patient_position) for beam in plan.schedule.beams]
     metersets = [
-        dataset(ReferencedBeamNumber=beam.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(beam, mu)[-1]))
+        dataset(
+            ReferencedBeamNumber=beam.number, BeamDose=dose, BeamMeterset=decimal(_cumulative_mu(plan, beam, mu)[-1])
+        )
         for beam, dose in zip(plan.schedule.beams, _beam_doses_gy(plan), strict=True)
     ]
     group = dataset(
@@ -122,29 +152,30 @@ def _beam_doses_gy(plan: Plan) -> list[float]:
     return [float(f"{dose * scale:.6g}") for dose in doses]
 
 
-def _cumulative_mu(beam: TreatmentBeam, mu: Floats) -> list[float]:
-    return [0.0, *np.cumsum([mu[layer.spots].sum() for _, layer in beam.layers]).tolist()]
+def _cumulative_mu(plan: Plan, beam: TreatmentBeam, mu: StoredMetersets) -> list[float]:
+    return [0.0, *np.cumsum([mu.in_pass(one).sum() for *_, one in passes_in(plan, beam)]).tolist()]
 
 
-def _beam(plan: Plan, treated: TreatmentBeam, mu: Floats, hardware: Hardware, position: str) -> Dataset:
+def _beam(plan: Plan, treated: TreatmentBeam, mu: StoredMetersets, hardware: Hardware, position: str) -> Dataset:
     layout, common = plan.case.spots.layout, hardware.common
     assert layout is not None
-    field, cumulative = treated.fields[0], _cumulative_mu(treated, mu)
+    field, cumulative = treated.fields[0], _cumulative_mu(plan, treated, mu)
     has_dose_reference = plan.case.prescription is not None
     points: list[Dataset] = []
-    for index, (_, layer) in enumerate(treated.layers):
+    passes = passes_in(plan, treated)
+    for index, (_, layer, one) in enumerate(passes):
         size = hardware.fwhm_mm[layer.spots[0]]
-        positions = np.column_stack([layout.x_mm[layer.spots], layout.y_mm[layer.spots]])
+        positions = np.column_stack([layout.x_mm[one.spots], layout.y_mm[one.spots]])
         both = dataset(
             NominalBeamEnergy=round(layer.energy_mev, 4),
             ScanSpotTuneID=hardware.tune_ids[layer.focus],
-            NumberOfScanSpotPositions=layer.spots.size,
+            NumberOfScanSpotPositions=one.spots.size,
             ScanSpotPositionMap=iec.spot_sign(position) * positions + 0.0,
             ScanningSpotSize=None if np.isnan(size).any() else size,
-            NumberOfPaintings=hardware.paintings,
+            NumberOfPaintings=one.repeats,
             ScanSpotReorderingAllowed="NOT ALLOWED" if is_order_fixed(plan.case, plan.limits.delivery) else None,
         )
-        for weights, so_far in zip((mu[layer.spots], np.zeros(layer.spots.size)), cumulative[index:], strict=False):
+        for weights, so_far in zip((mu.in_pass(one), np.zeros(one.spots.size)), cumulative[index:], strict=False):
             point = dataset(
                 ControlPointIndex=len(points), CumulativeMetersetWeight=so_far, ScanSpotMetersetWeights=weights
             )
@@ -186,7 +217,7 @@ def _beam(plan: Plan, treated: TreatmentBeam, mu: Floats, hardware: Hardware, po
     )
     _add_magnets(beam, points[0], distances, common)
     # What changes during a beam is stated at every control point, as is a range shifter that follows the skin.
-    places = [hardware.shifters[own.beam, own.shifter] if own.shifter else None for own, _ in treated.layers]
+    places = [hardware.shifters[own.beam, own.shifter] if own.shifter else None for own, *_ in passes]
     for index, point in enumerate(points if len(set(places)) > 1 else points[:1]):
         if placed := places[index // 2]:
             _add_range_shifter(beam, point, placed, common)

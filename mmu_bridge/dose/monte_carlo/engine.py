@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -119,14 +119,15 @@ class MonteCarlo:
     def _tallies(self, weights: Floats, scenario: Scenario, groups: Ints) -> Iterator[_Tally]:
         layout, shifter = self._layout, self.program.materials.named[SHIFTER]
         together: dict[tuple[int, Body, tuple[float, float]], list[int]] = {}
-        for index, beam in enumerate(layout.beams):
-            key = int(groups[index]), self._body.seen_by(beam), beam.source_distances_mm
+        phases = self._body.in_phases(scenario.phase)  # which share the protons of a 4D dose
+        for (index, beam), phase in product(enumerate(layout.beams), phases):
+            key = int(groups[index]), phase.seen_by(beam), beam.source_distances_mm
             together.setdefault(key, []).append(index)
         for (group, body, _), beams in together.items():
             if (spots := np.flatnonzero(np.isin(layout.beam, beams) & (weights > 0))).size:
                 phantom = self._phantom(body, layout.beams[beams[0]].turn)
                 files = beam_files(self._source, layout, spots, weights, phantom, shifter, scenario)
-                yield _Tally(group, phantom, files, float(weights[spots].sum()))
+                yield _Tally(group, phantom, files, float(weights[spots].sum()) / len(phases))
 
     def _run(self, tallies: Sequence[_Tally], protons: int, depth_factor: float) -> Generator[int, None, None]:
         """Add about so many protons to the tallies, each by its weight, and yield each batch's count as it ends."""

@@ -35,6 +35,8 @@ class Phantom:
     dose_voxels: NDArray[np.int32]
     to_ct: Transform | None = None
     """MCsquare cannot pitch or roll a beam, so a turned patient is resampled along the plan's axes. This leads back."""
+    moved_mm: NDArray[np.float32] | None = None
+    """Where the dose voxels are in a breathing phase."""
 
     @classmethod
     def of(cls, body: Body, turn: tuple[float, ...] = ()) -> "Phantom":
@@ -48,7 +50,7 @@ class Phantom:
             corners_mm = to_ct.inverse()(np.array(list(product(*body.grid.bounds_mm.T))))
             grid = box_grid(corners_mm, (step_mm, step_mm, step_mm))
             turned = np.maximum(to_ct.pulled(body.stopping_power, body.grid, grid), np.float32(AIR_STOPPING_POWER))
-            return cls(grid, turned, body.dose_grid, body.dose_voxels, to_ct)
+            return cls(grid, turned, body.dose_grid, body.dose_voxels, to_ct, body.moved_mm)
         steps, power = np.array(body.grid.spacing_mm), np.maximum(body.stopping_power, np.float32(AIR_STOPPING_POWER))
         parts = np.ceil(steps / np.array(body.dose_grid.spacing_mm) / _COARSEST_SHARE).astype(int)
         for axis, count in enumerate(parts[::-1]):
@@ -58,7 +60,7 @@ class Phantom:
             for axis, step, count in zip(body.grid.axes_mm, steps, parts, strict=True)
         )
         dx, dy, dz = (steps / parts).tolist()
-        return cls(Grid(x, y, z, (dx, dy, dz)), power, body.dose_grid, body.dose_voxels)
+        return cls(Grid(x, y, z, (dx, dy, dz)), power, body.dose_grid, body.dose_voxels, None, body.moved_mm)
 
     def place_mm(self, point_mm: Floats) -> Floats:
         """Convert a point of the patient to MCsquare's coordinates."""
@@ -92,8 +94,9 @@ class Phantom:
             np.r_[low, axis, high] for axis, low, high in zip(self.grid.axes_mm, *self.grid.bounds_mm, strict=True)
         )
         cube = np.pad(np.where(mass < _NO_TISSUE, around, cube), 1, "edge")
-        if self.to_ct:
-            places_mm = self.to_ct.inverse()(self.dose_grid.positions_mm(self.dose_voxels))
+        if self.to_ct or self.moved_mm is not None:
+            in_ct_mm = self.dose_grid.positions_mm(self.dose_voxels) if self.moved_mm is None else self.moved_mm
+            places_mm = (self.to_ct or Transform()).inverse()(in_ct_mm.astype(np.float64))
             return Grid(x, y, z, self.grid.spacing_mm).sample_at(cube.astype(np.float64), places_mm).astype(np.float32)
         values = Grid(x, y, z, self.grid.spacing_mm).sample_linear(cube, self.dose_grid)
         return self.dose_grid.to_flat(values)[self.dose_voxels].astype(np.float32)

@@ -99,7 +99,7 @@ def look_along(
     body: Body, beam: Beam, particle: Particle, shifter_mm: float, window_mm: Floats, reach_mm: float, deepest_mm: float
 ) -> BeamView:
     """Build the view for spots within the window's (X, Y) bounds, whose dose goes this far aside and this deep."""
-    coordinates = beam_coordinates(beam, body.dose_grid.positions_mm(body.dose_voxels))
+    coordinates = beam_coordinates(beam, body.dose_places_mm)
     places = np.array(projected(beam, coordinates))
     aside_mm = np.abs(places[:2] - np.clip(places[:2], *window_mm[:, :, None]))
     aside_mm *= 1 + places[2] / np.array(beam.source_distances_mm)[:, None]

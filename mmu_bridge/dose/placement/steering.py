@@ -99,7 +99,7 @@ class Steering:
         ]
         if self.kept and not self.spacing_mm:
             spacings = [own.spacing_mm or usual for own, usual in zip(self.kept, spacings, strict=True)]
-        body = cropped(medium.body, max(spacings) + error.setup_mm)
+        bodies = [cropped(own.body, max(spacings) + error.setup_mm) for own in medium.phases or (medium,)]
         tasks = (
             Coverage(
                 body.seen_by(beam),
@@ -112,9 +112,11 @@ class Steering:
                 is_smeared=source.emittance is not None,
             ).spots
             for beam, spacing, own, is_through in zip(beams, spacings, in_patient, passes, strict=True)
+            for body in bodies
         )
-        found, count = [], 0
-        for number, spots in zip(numbers or range(1, len(aims) + 1), workers.run(tasks), strict=True):
+        found, count, coming = [], 0, iter(workers.run(tasks))
+        for number, *in_phases in zip(numbers or range(1, len(aims) + 1), *[coming] * len(bodies), strict=True):
+            spots = np.unique(np.concatenate(in_phases), axis=0) if medium.phases else in_phases[0]
             if not spots.size:
                 raise InputError(
                     f"beam {number} gets no spots: the target is too shallow, too deep or too thin for the "
@@ -130,7 +132,9 @@ class Steering:
         name = machine.name if source.emittance else source.model.name
         layout = SpotLayout(beams, beam, energy_mev, x_mm, y_mm, focus, shifter, devices, name)
         named = {index: numbers[index] if numbers else index + 1 for index in self.transmission}
-        account_for_stopping(body, layout, named, last_peak_mm, error.range_percent)
+        account_for_stopping(
+            cropped(medium.body, 0) if medium.phases else bodies[0], layout, named, last_peak_mm, error.range_percent
+        )
         if not self.has_monte_carlo:
             account_for_beam(source, layout, paths)
         return layout, spacings

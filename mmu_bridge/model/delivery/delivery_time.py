@@ -13,6 +13,7 @@ from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.arc import WINDOW_DEG, Track, rises
 from mmu_bridge.model.delivery.fields import Field
 from mmu_bridge.model.delivery.gantry import braking_s, turning_s
+from mmu_bridge.model.delivery.painting import Paintings, Pass, passes_of, visits_of
 from mmu_bridge.model.delivery.spots import SpotLayout
 from mmu_bridge.model.machine.machine import SAME_ENERGY_MEV
 from mmu_bridge.model.machine.timing import Timing
@@ -79,9 +80,13 @@ class Timeline:
     def total_s(self) -> float:
         return float((self.pauses.total_s + self.spot_travel_s + self.beam_on_s).sum())
 
+    @property
+    def pulse_starts_s(self) -> Floats:
+        return np.cumsum(self.pulse_waits_s + self.pulse_lengths_s) - self.pulse_lengths_s
+
     def beams(self) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Yield for each beam its pulses' spots, the moments at which they start, and how long they last."""
-        starts_s = np.cumsum(self.pulse_waits_s + self.pulse_lengths_s) - self.pulse_lengths_s
+        starts_s = self.pulse_starts_s
         for own in np.split(np.arange(starts_s.size), self.pulses.firsts[self.pauses.starts_beam][1:]):
             yield self.pulses.spots[own], starts_s[own] - starts_s[own[0]], self.pulse_lengths_s[own]
 
@@ -108,19 +113,28 @@ class Clock:
         other.timing = timing
         return other
 
-    def timeline(self, fields: tuple[Field, ...], mu: Floats) -> Timeline:
-        return self.timed(self.pulses([layer.spots for field in fields for layer in field.layers], mu))
+    def timeline(self, fields: tuple[Field, ...], mu: Floats, paintings: Paintings | None = None) -> Timeline:
+        """Time some fields. `paintings` stand in for the plan's or the machine's."""
+        paths = [[layer.spots for layer in field.layers] for field in fields]
+        if paintings is None:
+            return self.timed(self.pulses([path for own in paths for path in own], mu))
+        visits = [passes for own in paths for _, passes in visits_of(self._layout, own, paintings)]
+        return self.timed(self.pulses_in(visits, mu, paintings.counts))
 
     def pulses(self, paths: Sequence[Ints], mu: Floats) -> Pulses:
-        """Return the pulses of each layer's ordered spots. A further painting begins with the move back to the
-        start."""
+        """Return the pulses of each layer's ordered spots."""
         layout = self._layout
-        paintings = [int(layout.stated.paintings[path].max()) if layout.stated else self.paintings for path in paths]
-        sizes = np.multiply([path.size for path in paths], paintings)
-        spots, firsts = np.concatenate(list(map(np.tile, paths, paintings))), np.cumsum(sizes) - sizes
+        paintings = layout.stated.paintings if layout.stated else np.broadcast_to(self.paintings, mu.shape)
+        return self.pulses_in([passes_of(layout, path, paintings) for path in paths], mu, paintings)
+
+    def pulses_in(self, layers: Sequence[Sequence[Pass]], mu: Floats, paintings: Ints) -> Pulses:
+        """Return the pulses of each layer's passes. A further painting begins with the move back to the start."""
+        layout, sizes = self._layout, np.array([sum(one.spots.size * one.repeats for one in own) for own in layers])
+        spots = np.concatenate([path for own in layers for one in own for path in [one.spots] * one.repeats])
+        firsts = np.cumsum(sizes) - sizes
         moves_mm = np.abs(np.diff([layout.x_mm[spots], layout.y_mm[spots]], prepend=0))
         moves_mm[:, firsts] = 0
-        return Pulses(spots, mu[spots] / np.repeat(paintings, sizes), moves_mm, firsts, layout.layer[spots[firsts]])
+        return Pulses(spots, mu[spots] / paintings[spots], moves_mm, firsts, layout.layer[spots[firsts]])
 
     def timed(self, pulses: Pulses) -> Timeline:
         timing, energy, (x_mm, y_mm) = self.timing, self.energy_mev[pulses.layers], pulses.moves_mm

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mmu_bridge.model.arrays import Bools, Floats, Ints, freeze
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.arc import Track
+from mmu_bridge.model.delivery.painting import Paintings
 from mmu_bridge.model.delivery.spots import Spots
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.runtime.spelling import give_stf
@@ -29,6 +30,8 @@ class DeliveryRequest:
     flash_dose_gy: float | None = None
     """Set if dose rates are wanted: the physical dose in a fraction above which a voxel counts."""
     assumptions: tuple[str, ...] = ()
+    max_interplay: float | None = None
+    """The points that interplay may add to a target's D5 - D95, if the paintings are chosen for that."""
 
     @property
     def is_limited(self) -> bool:
@@ -58,6 +61,8 @@ class Limits:
     mu_step: float = 0.0
     """Each spot's MU is rounded to a multiple of this after the solve; 0 for no rounding."""
     delivery: DeliveryRequest = field(default_factory=DeliveryRequest)
+    paintings: Paintings | None = None
+    """Set if each spot has a count of its own. `mu_step` is then that of one painting."""
 
     def __post_init__(self) -> None:
         low, high = freeze(self, "min_weight", np.float64), freeze(self, "max_weight", np.float64)
@@ -71,6 +76,16 @@ class Limits:
     def only(self, is_kept: Bools) -> "Limits":
         """Return the limits with all other spots off."""
         return replace(self, min_weight=self.min_weight * is_kept, max_weight=np.where(is_kept, self.max_weight, 0))
+
+    def painted(self, paintings: Paintings) -> "Limits":
+        """Turn the limits of one painting into those of spots that are painted so often."""
+        low, high = self.min_weight * paintings.counts, self.max_weight * paintings.counts
+        return replace(self, min_weight=low, max_weight=high, paintings=paintings)
+
+    @property
+    def mu_steps(self) -> Floats | float:
+        """What each spot's MU are a multiple of."""
+        return self.mu_step if self.paintings is None else self.mu_step * self.paintings.counts.astype(np.float64)
 
     def violations(self, weights: Floats) -> Ints:
         """Return the spots that cannot be delivered."""
@@ -98,7 +113,8 @@ def resolve_limits(
     own_low, own_high = spots.to_weights(spots.min_mu), spots.to_weights(spots.max_mu)
     low = _as_weights(spots, "minimum", min_weight, min_mu)
     high = _as_weights(spots, "maximum", max_weight, max_mu)
-    low, high = own_low if low is None else low, own_high if high is None else high
+    times = case.paintings or 1
+    low, high = own_low if low is None else times * low, own_high if high is None else times * high
     if not np.isfinite(low).all():
         raise InputError("the minimum must be finite")
     if not high.any() and (max_weight is not None or max_mu is not None or case.machine is None):
@@ -126,7 +142,7 @@ def resolve_limits(
 
 def steps_within(spots: Spots, limits: Limits) -> tuple[Floats, Floats]:
     """Return the fewest and the most MU steps that each spot's limits allow."""
-    low, high = (spots.to_mu(weight) / limits.mu_step for weight in (limits.min_weight, limits.max_weight))
+    low, high = (spots.to_mu(weight) / limits.mu_steps for weight in (limits.min_weight, limits.max_weight))
     return np.ceil(low * (1 - _ROUNDING / 2)), np.floor(high * (1 + _ROUNDING / 2))
 
 
@@ -137,7 +153,8 @@ def round_to_resolution(spots: Spots, limits: Limits, weights: Floats) -> Floats
     """
     if not limits.mu_step:
         return weights
-    exact = spots.to_mu(weights) / limits.mu_step
+    step_mu = np.broadcast_to(limits.mu_steps, weights.shape)
+    exact = spots.to_mu(weights) / step_mu
     fewest, most = steps_within(spots, limits)
     nearest = np.rint(exact)
     was_outside = np.zeros(weights.size, dtype=np.bool_)
@@ -147,15 +164,16 @@ def round_to_resolution(spots: Spots, limits: Limits, weights: Floats) -> Floats
     steps[stays] = exact[stays]
 
     if spots.layout is not None and limits.min_layer_mu:
-        rounded = spots.to_weights(steps * limits.mu_step)
+        rounded = spots.to_weights(steps * step_mu)
         for layer in np.setdiff1d(limits.light_layers(spots, rounded), limits.light_layers(spots, weights)):
             members = np.flatnonzero((spots.layout.layer == layer) & (weights > 0) & ~stays)
-            missing = int(np.ceil(limits.min_layer_mu / limits.mu_step - steps[members].sum() - 1e-9))
-            for _ in range(min(missing, members.size)):
+            for _ in range(members.size):
+                if (steps[members] * step_mu[members]).sum() >= limits.min_layer_mu - 1e-9 * limits.mu_step:
+                    break
                 lost = np.where(steps[members] < most[members], exact[members] - steps[members], -np.inf)
                 if lost.max() > -np.inf:
                     steps[members[lost.argmax()]] += 1
-    return np.where(stays, weights, spots.to_weights(steps * limits.mu_step))
+    return np.where(stays, weights, spots.to_weights(steps * step_mu))
 
 
 def _as_weights(spots: Spots, bound: str, weight: ArrayLike | None, mu: ArrayLike | None) -> Floats | None:

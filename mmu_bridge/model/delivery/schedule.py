@@ -11,6 +11,7 @@ from mmu_bridge.model.delivery.arc import Arc, Segment
 from mmu_bridge.model.delivery.delivery_time import Clock, Timeline
 from mmu_bridge.model.delivery.fields import Field, Layer
 from mmu_bridge.model.delivery.limits import DeliveryRequest
+from mmu_bridge.model.delivery.painting import Paintings
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +55,11 @@ class Schedule:
     misses: tuple[str, ...]
 
 
-def schedule_of(case: Case, delivery: DeliveryRequest, fields: tuple[Field, ...], mu: Floats) -> Schedule:
+def schedule_of(
+    case: Case, delivery: DeliveryRequest, fields: tuple[Field, ...], mu: Floats, paintings: Paintings | None = None
+) -> Schedule:
     layout, clock = case.spots.layout, Clock.of(case, delivery.track)
-    timeline = clock.timeline(fields, mu) if clock and fields else None
+    timeline = clock.timeline(fields, mu, paintings) if clock and fields else None
     reach_deg = clock.timing.reach_deg(timeline.spot_travel_s + timeline.beam_on_s) if clock and timeline else math.inf
     arc = delivery.track.arrange(layout, fields, reach_deg) if delivery.track and layout else None
     layers = sum(len(field.layers) for field in fields)

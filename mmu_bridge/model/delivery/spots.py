@@ -62,6 +62,8 @@ class StatedOrder:
     numbers: tuple[int, ...]
     """The plan's number for each beam of the layout, like `names`."""
     names: tuple[str, ...]
+    point: Ints | None = None
+    """Each spot's control point, of which a layer may have several."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,17 @@ class SpotLayout:
         within = [self.stated.layer] if self.stated else [-self.energy_mev.round(4), self.shifter, self.focus]
         keys = np.column_stack([self.beam, *within])
         return np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1).astype(np.int64)
+
+    @cached_property
+    def first_copy(self) -> Ints:
+        """For each spot, the first with the same beam, energy and place. A repainted plan lists some several times."""
+        keys = np.column_stack([self.beam, self.energy_mev, self.shifter, self.focus, self.x_mm, self.y_mm])
+        _, firsts, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return np.asarray(firsts[kinds.reshape(-1)], np.int64)
+
+    def on_first_copies(self, per_spot: Floats) -> Floats:
+        """Move all of each spot's amount to its first copy."""
+        return np.bincount(self.first_copy, per_spot, per_spot.size).astype(np.float64)
 
     @property
     def beam_numbers(self) -> Ints:

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Ints
+from mmu_bridge.model.breathing import excursion_mm
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.geometry.structure import with_margins
+from mmu_bridge.model.goals.ceilings import ceilings_of
 from mmu_bridge.model.goals.metrics import MeanDose, PointDose, PowerMean, Side
-from mmu_bridge.model.goals.objective import Objective
+from mmu_bridge.model.goals.objective import Objective, Robustness
 from mmu_bridge.model.goals.parts import TermGroup
 from mmu_bridge.model.goals.protocol import placed_goals
 from mmu_bridge.model.scenarios import largest_errors
@@ -22,12 +24,27 @@ _SERIAL_EXPONENT = 14.0
 """An EUD of this exponent stands for an organ's peak, and follows it also where a contour is far too wide."""
 _CONFORMAL_LEVEL, _FAR_LEVEL = 0.5, 0.75
 """Of the lowest prescription. The second is what one beam may give on its way in."""
+_COOL, _HOT_LEVEL, _HOT_RIM_MM = 1e5, 0.97, 6.0
+"""The level is of the guard's ceiling. On POPI they take the hottest 0.1 cc of any phase from 118 to under 110 %."""
 _PENUMBRA_MM = 15.0
-"""Beyond this distance from the targets, and any set-up error, no high dose is needed to cover them."""
+"""Beyond this distance from the targets, and any set-up error or motion, no high dose is needed to cover them."""
 
 
 def default_objectives(case: Course) -> list[TermGroup]:
-    """Ask for targets that are even at their own doses, a conformal dose, and little of it in organs and body."""
+    """Ask for targets that are even at their own doses, a conformal dose, and little of it in organs and body.
+
+    Each of several CT phases has its share of the penalties.
+    """
+    return [
+        replace(
+            group, objectives=tuple(replace(own, penalty=own.penalty / len(case.phases)) for own in group.objectives)
+        )
+        for phase in case.phases
+        for group in _in_phase(phase)
+    ]
+
+
+def _in_phase(case: Course) -> list[TermGroup]:
     if case.prescription is None or not case.has_protocol:
         return []
     level = np.zeros(case.dose_grid.size, np.float32)
@@ -66,7 +83,22 @@ def default_objectives(case: Course) -> list[TermGroup]:
     far_gy, penalty = _FAR_LEVEL * min(targets.values()), _FAR_AWAY * far.size / target_count
     no_streak = Objective(PointDose(), far_gy, penalty, Side.OVER, saturation=top_gy**2)
     groups.append(TermGroup((case.view(far, scope=case.prescribed),), (no_streak,)))
+    groups += _cool_in_each_phase(case, level > 0)
     return [group for group in groups if group.views[0].voxels.size]
+
+
+def _cool_in_each_phase(case: Course, is_target: Bools) -> list[TermGroup]:
+    """Put a price on hot spots at the targets in single breathing phases, where robust goals look at those anyway.
+
+    Hot spots that only the mean evens out cost next to nothing to avoid, and come back whenever the breath changes.
+    """
+    ceilings = ceilings_of(case) if case.phase_scenarios and not case.earlier else None
+    if ceilings is None or not any(criterion.is_robust for criterion in case.criteria):
+        return []
+    near = with_margins(np.flatnonzero(is_target), case.dose_grid, ((_HOT_RIM_MM,) * 2,) * 3)
+    level_gy, size = _HOT_LEVEL * float(ceilings.at(near).max()), near.size / np.count_nonzero(is_target)
+    cool = Objective(PointDose(), level_gy, _COOL * size, Side.OVER, robustness=Robustness.STOCH)
+    return [TermGroup((case.view(near, scope=case.prescribed),), (cool,))]
 
 
 def _sparing(case: Course, prescription_gy: float) -> list[TermGroup]:
@@ -96,5 +128,7 @@ def _holds_a_target(case: Course, voxels: Ints) -> bool:
 def _far_from(case: Course, is_target: Bools) -> Ints:
     """Return the voxels that lie beyond the targets' penumbra."""
     setup_mm = largest_errors(case.known_errors)[0] if case.known_errors else 0.0
+    if breathing := case.patient.breathing:
+        setup_mm += max(excursion_mm(breathing.shifts_of(case.structures[index])) for index in case.targets)
     near = with_margins(np.flatnonzero(is_target), case.dose_grid, ((_PENUMBRA_MM + setup_mm,) * 2,) * 3)
     return np.setdiff1d(np.arange(is_target.size), near, assume_unique=True)

@@ -14,7 +14,7 @@ from mmu_bridge.model.goals.constraint import Constraint
 from mmu_bridge.model.goals.default_objectives import default_objectives
 from mmu_bridge.model.goals.objective import Objective, Quantity, Robustness
 from mmu_bridge.model.goals.parts import group_of
-from mmu_bridge.model.goals.protocol import GoalResult, placed_goals
+from mmu_bridge.model.goals.protocol import GoalResult, goals_in_phases, judged_in_phases
 from mmu_bridge.model.goals.scope import WHOLE, Scope
 from mmu_bridge.model.goals.views import View
 
@@ -127,9 +127,14 @@ def _evaluate(case: Course, values_of: Values) -> Evaluation:
     total, values = combine(case, [(objective.robustness, values[1:]) for _, objective, values in terms])
     results = (TermResult(i, o, float(own[0]), value) for (i, o, own), value in zip(terms, values, strict=True))
     for part in default_objectives(case):
-        nominal = values_of(part.quantity, WHOLE, 0)[0][part.views[0].voxels]
-        total += sum(objective.value(nominal) for objective in part.objectives)
-    goals = tuple(goal.judged(values_of(goal.ranked.quantity, goal.ranked.scope, 0)) for goal in placed_goals(case))
+        doses = local(part.views[0])
+        for own in part.objectives:
+            shares = probabilities(case) if own.robustness is Robustness.STOCH else np.ones(1)
+            total += float(shares @ [own.value(dose) for dose in doses[: shares.size]])
+    goals = tuple(
+        judged_in_phases(each, [values_of(own.ranked.quantity, own.ranked.scope, own.case.ct_phase) for own in each])
+        for each in goals_in_phases(case)
+    )
     return Evaluation(total, tuple(results), tuple(constraints), goals)
 
 

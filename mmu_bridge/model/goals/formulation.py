@@ -110,11 +110,12 @@ def formulate(case: Case, *, guarded: bool = False, single_field: Bools | None =
     if single_field is not None:
         parts += single_field_parts(case, parts, single_field)
     goals, ceilings = [goal.stand_in for goal in placed_goals(case)], ceilings_of(case) if guarded else None
+    later = [goal.stand_in for phase in case.phases[1:] for goal in placed_goals(phase)]
     return Formulation(
         parts,
         scale,
         quantity,
-        tuple(goals),
+        (*goals, *later),
         ceilings,
         safeguards_of(case, goals),
         coverage_rank(goals) + 0.5,

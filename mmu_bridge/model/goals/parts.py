@@ -46,8 +46,7 @@ def group_of(case: Course, index: int, *criteria: Objective | Constraint) -> Ter
 
     objectives = tuple(replace(own, dose_gy=level(own.dose_gy)) for own in criteria if isinstance(own, Objective))
     constraints = tuple(own.with_doses(level) for own in criteria if isinstance(own, Constraint))
-    voxels = (phase.objective_voxels[index] for phase in case.phases)
-    views = tuple(case.view(own, quantity, criteria[0].scope, number) for number, own in enumerate(voxels))
+    views = tuple(phase.view(phase.objective_voxels[index], quantity, criteria[0].scope) for phase in case.phases)
     is_target = structure.kind is StructureKind.TARGET
     asked = replace(case.demands[index], objectives=objectives, constraints=constraints)
     return TermGroup(views, objectives, constraints, index, is_target, is_target * asked.target_dose_gy, math.inf)

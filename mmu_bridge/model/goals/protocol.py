@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -86,7 +86,8 @@ class PlacedGoal:
     @property
     def key(self) -> Hashable:
         """What it is known by from one solve to the next."""
-        return self.name, self.ranked.text, self.ranked.robustness, self.ranked.quantity, self.ranked.scope
+        ranked = self.ranked
+        return self.name, ranked.text, ranked.robustness, ranked.quantity, ranked.scope, self.case.ct_phase
 
     @property
     def margin_gy(self) -> float:
@@ -229,6 +230,22 @@ class GoalResult:
     unit: str
     """Of those two: Gy for the course, cc, % of the volume, of the prescription or of an NTCP, or none."""
     met: bool
+    worst: PlacedGoal | None = None
+    """In a case with several CT phases, the same goal in the one whose figure this is."""
+
+
+def judged_in_phases(goals: Sequence[PlacedGoal], doses: Sequence[Sequence[Floats]]) -> GoalResult:
+    """Judge a goal on each CT phase in that one's doses, and return the worst result as the first phase's."""
+    results = [goal.judged(own) for goal, own in zip(goals, doses, strict=True)]
+    if len(results) == 1:
+        return results[0]
+    worst, _ = max(zip(results, doses, strict=True), key=lambda own: (not own[0].met, own[0].goal.miss_gy(own[1])))
+    return replace(worst, goal=goals[0], worst=worst.goal)
+
+
+def goals_in_phases(case: Course) -> list[tuple[PlacedGoal, ...]]:
+    """List the `placed_goals`, each as it is placed on every CT phase."""
+    return list(zip(*map(placed_goals, case.phases), strict=True))
 
 
 def all_goals(case: Course) -> list[PlacedGoal]:

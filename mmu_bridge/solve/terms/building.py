@@ -188,6 +188,7 @@ class Terms:
             is_organs_mean=is_mean and goal.structure not in self._case.targets,
         )
         limit.label = f"{'the safeguard ' * isinstance(goal, Safeguard)}{goal.name} {describe_goal(ranked)}"
+        limit.label += f" in CT phase {goal.case.ct_phase + 1}" * bool(goal.case.ct_phase)
         return limit
 
     def _compound_measures(self, goal: PlacedGoal) -> list[Measure]:
