@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mmu_bridge.options.anatomy import DoseOptions, ImportOptions, RegistrationChoice
+from mmu_bridge.options.anatomy import BreathingOptions, DoseOptions, ImportOptions, RegistrationChoice
 from mmu_bridge.options.choices import Method
 from mmu_bridge.options.common import Goals, MachineChoice
 from mmu_bridge.options.monte_carlo import MonteCarloOptions
@@ -12,7 +12,7 @@ from mmu_bridge.options.spec import Kind, PathLike, option
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-OF_ANATOMY = (ImportOptions, DoseOptions, RegistrationChoice, MonteCarloOptions)
+OF_ANATOMY = (ImportOptions, DoseOptions, BreathingOptions, RegistrationChoice, MonteCarloOptions)
 """These lead from an anatomy to its spots and their dose."""
 OF_PLAN = (*OF_ANATOMY, EarlierDoseOptions, SpotLimits, SolverOptions)
 

@@ -1,6 +1,7 @@
 """A box that moves rigidly: its 4D and dynamic doses against sums of shifted ones, and its paintings."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import pytest
 from moving_box import MovingBox, mu_by_phase, pulses_of, write_shifted_plan
 from outside_check import read_dose
 from plans import validator_errors, write
+from playwright.sync_api import sync_playwright
 
 import mmu_bridge
 from mmu_bridge import Goal, InputError, Protocol
@@ -52,7 +54,10 @@ def once(case):
 
 @pytest.fixture(scope="module")
 def repainted(case, tmp_path_factory):
-    plan, out = mmu_bridge.optimize(case, paintings="auto", effort="fast"), tmp_path_factory.mktemp("repainted")
+    plan, out = (
+        mmu_bridge.optimize(case, paintings="auto", max_interplay=7, effort="fast"),
+        tmp_path_factory.mktemp("repainted"),
+    )
     mmu_bridge.write_results(plan, out)
     return plan, out
 
@@ -130,18 +135,36 @@ def test_a_robust_goal_holds_in_each_phase_under_errors(folder, tmp_path):
 def test_chosen_paintings_reach_the_goal_and_are_written_as_the_standard_has_it(once, repainted, tool):
     plan, out = repainted
     summary, pulses = json.loads((out / "summary.json").read_text()), pulses_of(out / "plan.dcm")
-    assert max(own.added for own in once.interplay.spreads) > 6
+    assert max(own.added for own in once.interplay.spreads) > 14
     assert plan.passes
     assert summary["interplay"]["met"]
-    assert all(own["added"] <= 2 for own in summary["interplay"]["targets"])
+    assert all(own["added"] <= 7 for own in summary["interplay"]["targets"])
     assert summary["paintings"][0] < summary["paintings"][1]
     assert pulses[:, 4].min() >= 1
+    assert summary["layer_visits"] == 1 + np.count_nonzero(np.diff(pulses[:, 1])) > summary["layers_used"]
     assert pulses[:, 4] == pytest.approx(pulses[:, 4].round(2), abs=1e-5)
     assert (len(pulses), pulses[:, 4].sum()) == pytest.approx((plan.paintings[plan.weights > 0].sum(), plan.mu.sum()))
     assert pulses[-1, 5:].sum() == pytest.approx(summary["delivery_time"]["total_s"], rel=1e-5)
     assert mmu_bridge.verify(out / "plan.dcm", machine="beam-like")["passed"]
-    assert 'id="viewer-phase"' in (out / "report.html").read_text(encoding="utf-8")
     assert validator_errors(tool("dciodvfy"), out / "plan.dcm") == []
+
+
+def test_the_viewer_steps_through_the_phases(repainted, tool):
+    out, errors = repainted[1], []
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=tool("chromium")).new_page()
+        page.on("pageerror", errors.append)
+        page.goto((out / "report.html").as_uri())
+        for view, phase in ((0, 1), (1, 3), (2, 2), (0, 3)):
+            page.wait_for_selector("#viewer[aria-busy=false]")
+            page.select_option("#viewer-phase-view", index=view)
+            page.fill("#viewer-phase", str(phase))
+            page.wait_for_function(f"document.getElementById('viewer-layer').value === 'Phase {25 * phase} %'")
+            page.wait_for_selector("#viewer[aria-busy=false]")
+            place = [float(own) for own in re.findall(r"-?[\d.]+", page.inner_text("#viewer-position"))]
+            written = read_dose(out / f"phase_doses/phase_{phase + 1:02}.dcm")(np.array([place]))
+            assert float(page.inner_text("#viewer-value").split()[0]) == pytest.approx(written[0], abs=0.011)
+    assert errors == []
 
 
 def test_a_repainted_plan_is_the_same_when_it_is_read_again(folder, case, repainted, tmp_path):
@@ -181,7 +204,7 @@ def test_each_of_n_paintings_keeps_the_minimum(phantom_file, tmp_path, limits):
     assert not mmu_bridge.evaluate(case, tmp_path / "weights.mat", paintings=4).deliverable
 
 
-@pytest.mark.parametrize("asked", [{"paintings": 3}, {"paintings": "auto", "breathing": True}])
+@pytest.mark.parametrize("asked", [{"paintings": 3}, {"paintings": "auto", "max_interplay": 7, "breathing": True}])
 def test_replan_repaints_a_plan_and_keeps_its_dose(folder, once, tmp_path, asked, tool):
     export = exported(once, folder, tmp_path)
     summary = mmu_bridge.replan(export, tmp_path / "out", effort="fast", report=False, **asked, **SETTINGS)
@@ -191,8 +214,9 @@ def test_replan_repaints_a_plan_and_keeps_its_dose(folder, once, tmp_path, asked
     assert pulses[-1, 5:].sum() == pytest.approx(summary["delivery_time"]["total_s"], rel=1e-5)
     assert mmu_bridge.verify(path, machine="beam-like")["passed"]
     if "breathing" in asked:
+        assert summary["layer_visits"] > summary["layers_used"]
         assert summary["interplay"]["met"]
-        assert summary["original"]["interplay"]["targets"][1]["added"] > 6
+        assert summary["original"]["interplay"]["targets"][1]["added"] > 10
     else:
         assert len(pulses) == 3 * summary["spots_used"]
     assert validator_errors(tool("dciodvfy"), path) == []
