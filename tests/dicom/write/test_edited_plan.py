@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pydicom
 import pytest
@@ -10,15 +12,24 @@ import mmu_bridge
 from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.write.edited_plan import edit_ion_plan
 from mmu_bridge.dicom.write.instance import save
+from mmu_bridge.model.delivery.spots import StatedOrder
 
 PUBLIC = ("clinic/ramp/RP*", "dicom/head_eclipse/RN*", "dicom/plan_raystation/RP*", "dicom/plan_particle_units/*.dcm")
 ODD = ("replan_changes_setup/export", "replan_splits_beam/export", "shifter_plates/export", "bolus_per_beam/export")
 
 
+def case_in_order(rows):
+    """The spots in the order of their file, as `replan` reads them."""
+    case = bare_case(rows[:, 2], rows[:, 3], rows[:, 1], rows[:, 0].astype(int) - 1)
+    layers, numbers = np.cumsum(np.diff(rows[:, :2], axis=0, prepend=0).any(axis=1)), range(1, int(rows[-1, 0]) + 1)
+    order = StatedOrder(layers, np.ones(len(rows), int), tuple(numbers), tuple(map(str, numbers)))
+    return replace(case, spots=replace(case.spots, layout=replace(case.spots.layout, stated=order)))
+
+
 def thinned(path, out, cautions=()):
     """Without each beam's first layer and every third one, if it has several, and with other weights for the rest."""
     rows = read_spots(path)
-    case = bare_case(rows[:, 2], rows[:, 3], rows[:, 1], rows[:, 0].astype(int) - 1)
+    case = case_in_order(rows)
     rng, layout = np.random.default_rng(0), case.spots.layout
     within = layout.layer - np.array([layout.layer[layout.beam == beam].min() for beam in layout.beam])
     is_kept = ((within % 3 > 0) | (within.max() == 0)) & (rng.uniform(size=len(rows)) < 0.7)
@@ -60,7 +71,7 @@ def test_a_terse_plan_with_a_set_up_beam_in_another_encoding(shared, tmp_path, s
     assert read_spots(out) == pytest.approx(meant, rel=1e-6)
     plan.IonBeamSequence.append(setup)
     pydicom.dcmwrite(tmp_path / "with.dcm", plan, **encoding)
-    case = bare_case(*read_spots(path)[:, [2, 3, 1]].T, read_spots(path)[:, 0].astype(int) - 1)
+    case = case_in_order(read_spots(path))
     weights = 1.0 * (case.spots.layout.layer % 4 > 0)
     save(edit_ion_plan(tmp_path / "with.dcm", 1, mmu_bridge.evaluate(case, weights), 1, ["DRIFTED: 脳"]), out)
     assert_is_an_edited_copy(tmp_path / "with.dcm", out)
