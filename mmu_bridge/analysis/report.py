@@ -49,13 +49,13 @@ def write_report_page(plans: Plans, path: Path, comparison: Mapping[str, Any] | 
         title=title or (", ".join(plans) + ", from ") * (list(plans) != [ONLY_PLAN]) + source_name(case),
         unit=case.dose_unit,
         colors=colors,
-        viewer=plans_viewer(plans, comparison["whole"] if comparison else None),
         curve=curve_rows(case),
         dose_rate_caveat=CAVEAT,
-        plans=[_plan_section(label, plans, number) for number, label in enumerate(plans)],
         dvh=image_source(plot_dvh(plans)),
         histogram=image_source(plot_mu(plans)),
         convergence=image_source(plot_convergence(plans)) if has_history else None,
+        plans=[_plan_section(label, plans, number) for number, label in enumerate(plans)],
+        viewer=plans_viewer(plans, comparison["whole"] if comparison else None),
         barred=int((case.spots.max_mu == 0).sum()),
         base_data=layout.machine_name if layout else "",
         versions={"Python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES},
@@ -99,21 +99,25 @@ def goal_sections(plan: JudgedDose, scorecard: Mapping[str, Any] | None) -> dict
 def _plan_section(label: str, plans: Plans, number: int) -> dict[str, Any]:
     plan, beside = plans[label], list(plans.values())
     prescription, target = plan.case.prescription, main_target(plan.case)
+    # These come first, as the summary waits for the trials that explain a missed goal.
+    drawn = {
+        "dose_image": image_source(plot_dose(plan, beside), "jpeg"),
+        "spot_image": image_source(plot_spots(plan, beside), "png") if plan.fields else None,
+        "in_target": {beam.number: beam.in_target for beam in beam_doses(plan)},
+    }
     summary = summarize(plan)
     return (
         summary
+        | drawn
         | goal_sections(plan, summary["scorecard"])
         | {
             "label": label,
             "key": f"{number} ",
             "beam_target": None if target is None else plan.case.structures[target].name,
-            "in_target": {beam.number: beam.in_target for beam in beam_doses(plan)},
             "drift": plan.drift,
             "delivery_misses": len(plan.schedule.misses),
             "faults": faults(plan),
             "main_target": summary["structures"][prescription[0]] if prescription else None,
-            "dose_image": image_source(plot_dose(plan, beside), "jpeg"),
-            "spot_image": image_source(plot_spots(plan, beside), "png") if plan.fields else None,
             "let_image": image_source(plot_let(plan), "jpeg") if summary["let"] and plan.dose.any() else None,
             "arc_image": image_source(plot_arc(plan)) if plan.fields and summary["arc"] else None,
             "dose_rate_image": image_source(plot_dose_rate(plan), "jpeg") if summary["dose_rate"] else None,

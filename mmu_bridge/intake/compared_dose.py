@@ -1,6 +1,7 @@
 """Read one dose of a comparison, and put it on the patient with the protocol. It keeps its own grid."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from mmu_bridge.model.course import Course
 from mmu_bridge.model.dose import Dose
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.geometry.grid import Grid
+from mmu_bridge.model.geometry.structure import Structure
 from mmu_bridge.model.goals.demands import PlacedProtocol
 from mmu_bridge.model.goals.omissions import Omission
 from mmu_bridge.model.goals.outcomes import NEGLIGIBLE_SHARE, IndexGoal
@@ -29,6 +31,8 @@ from mmu_bridge.runtime.spelling import spell
 
 _DARK_SHARE = 0.01
 """Of a dose's maximum. Beyond a side of its box that has less than this, it is taken to be 0."""
+_CLIFF_SHARE = 0.05
+"""Of a dose's maximum. A computed dose has a tail, and so never falls from more than this to nothing in one voxel."""
 _MOST_VOXELS = 40_000_000
 """To bound the memory, no dose is filled out with zeros beyond this."""
 
@@ -120,12 +124,34 @@ def _of_all_beams(dose: RtDose, path: Path) -> RtDose:
     return as_planned(dose, groups)
 
 
+def _ends_mm(structure: Structure, axis: int) -> Floats:
+    at = structure.lines
+    reached = structure.grid.axes_mm[axis][(at.x, np.r_[at.y, at.y + at.lengths - 1], at.z)[axis]]
+    return np.array([reached.min(), reached.max()])
+
+
+def account_for_cliffs(dose: RtDose, name: str, structures: Iterable[Structure]) -> None:
+    """Record the structures in which a dose drops to nothing at a plane, as one that was padded with zeros does."""
+    cube, cut, drawn = dose.cube_gy, dict[str, float](), [own for own in structures if own.lines.x.size]
+    for axis, (own, step) in enumerate(zip(dose.grid.axes_mm, dose.grid.spacing_mm, strict=True)):
+        planes_gy = np.moveaxis(cube, 2 - axis, 0).max(axis=(1, 2))
+        for side, last in enumerate(np.flatnonzero(planes_gy)[[0, -1]] if planes_gy.any() else ()):
+            if 0 < last < own.size - 1 and planes_gy[last] > _CLIFF_SHARE * cube.max():
+                beyond = (one for one in drawn if (2 * side - 1) * (_ends_mm(one, axis)[side] - own[last]) > 2 * step)
+                cut |= {one.name: max(cut.get(one.name, 0), float(planes_gy[last])) for one in beyond}
+    if cut:
+        assume(
+            f"{name} drops from {max(cut.values()):.3g} Gy to 0 at a plane, and is taken to be 0 in the parts of "
+            f"{', '.join(cut)} beyond it. If it was padded with zeros there, their figures and NTCP are too low; "
+            "export it on a larger grid."
+        )
+
+
 def filled_out(dose: RtDose, name: str, patient: Patient) -> tuple[Grid, Floats]:
     """Return a dose with zeros beyond those sides of its box at which it has ended, as far as the structures reach."""
     grid, cube, widths = dose.grid, dose.cube_gy, []
     for axis, (own, step) in enumerate(zip(grid.axes_mm, grid.spacing_mm, strict=True)):
-        lines = [(one.grid.axes_mm[axis], one.lines) for one in patient.structures if one.lines.x.size]
-        reached = np.concatenate([mm[(at.x, np.r_[at.y, at.y + at.lengths - 1], at.z)[axis]] for mm, at in lines])
+        reached = np.array([_ends_mm(one, axis) for one in patient.structures if one.lines.x.size])
         faces = np.moveaxis(cube, 2 - axis, 0)[[0, -1]].max(axis=(1, 2))
         beyond = np.array([own[0] - reached.min(), reached.max() - own[-1]]) / step
         widths.append(np.ceil(beyond * (beyond > 1) * (faces < _DARK_SHARE * cube.max())).astype(int).tolist())

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mmu_bridge.analysis.beam_doses import beam_doses
 from mmu_bridge.analysis.summary import summarize
 from mmu_bridge.analysis.verdict import cautions, require_deliverable
 from mmu_bridge.matrad.weights import write_weights_file
@@ -99,16 +98,14 @@ class ResultFolder:
                     write_carried_structures(plan.case.patient, scratch)
                 if self._dicom is not None:
                     self._dicom.write_study(plan, scratch)
-                if self._options.report and plan.case.spots.layout:
-                    beam_doses(plan)
+                if self._options.report:
+                    from mmu_bridge.analysis.report import source_name, write_report_page
+
+                    title = extras.title or f"{Path(self._path).resolve().name}, from {source_name(plan.case)}"
+                    write_report_page(extras.plans, scratch / "report.html", extras.comparison, title)
             write_json(summarize(plan) | extras.figures, scratch / "summary.json")
             for name, text in extras.texts:
                 (scratch / name).write_text(text, encoding="utf-8")
-            if self._options.report:
-                from mmu_bridge.analysis.report import source_name, write_report_page
-
-                title = extras.title or f"{Path(self._path).resolve().name}, from {source_name(plan.case)}"
-                write_report_page(extras.plans, scratch / "report.html", extras.comparison, title)
             return [Path(self._path, path.name) for path in sorted(scratch.iterdir())]
 
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.model.solution import Explanation, TradeOff
 from mmu_bridge.runtime.cores import core_count
+from mmu_bridge.runtime.memo import Memo
 from mmu_bridge.solve.annealing import relax
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.descent import SolverWorkspace
@@ -32,9 +33,14 @@ class Solved:
     checkpoint: Checkpoint
     missed: Mapping[Hashable, float]
     """The rank of each limit that the plan misses, by its key."""
+    _memo: Memo = field(default_factory=Memo, init=False)
 
-    @cached_property
+    @property
     def explanations(self) -> Mapping[Hashable, Explanation]:
+        """The trials run once. A second thread that asks meanwhile waits for them."""
+        return self._memo.get("explanations", (), None, self._explained)
+
+    def _explained(self) -> dict[Hashable, Explanation]:
         ranks = sorted(
             {goal.rank for goal in self.formulation.goals if goal.key in self.missed and not goal.ranked.is_open}
         )

@@ -11,7 +11,7 @@ from mmu_bridge.analysis.review import with_goals_on_dose
 from mmu_bridge.analysis.side_by_side import side_by_side
 from mmu_bridge.dicom.read.parsing import is_dicom_path
 from mmu_bridge.dicom.read.rt_dose import Extent, RtDose
-from mmu_bridge.intake.compared_dose import filled_out, read_compared_dose, with_uncovered_parts
+from mmu_bridge.intake.compared_dose import account_for_cliffs, filled_out, read_compared_dose, with_uncovered_parts
 from mmu_bridge.intake.dose_file import account_for_sum
 from mmu_bridge.intake.earlier_dose import needs_fractions, with_earlier_dose
 from mmu_bridge.intake.patient import account_for_phases, apply_protocol, patient_and_settings, with_outline
@@ -107,6 +107,7 @@ def _judged(
     with nullcontext() if is_first else unsaid_assumptions():
         placed, protocol = apply_protocol(patient, settings, planning)
     protocol = with_goals_on_dose(protocol, placed.structures, "a dose alone does not tell it")
+    account_for_cliffs(dose, name, placed.structures)
     grid, cube_gy = filled_out(dose, name, placed)
     rbe = 1.0 if dose.is_physical else dose.rbe or PROTON_RBE  # which only tells the unit
     course = Course(grid, placed, protocol, rbe if dose.may_be_of_ions else 1.0, name=name)

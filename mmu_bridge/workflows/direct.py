@@ -113,9 +113,8 @@ def plan_directly(
         for_results = (partial(place_structures, case), load_report)[: 1 + request.export_options.report]
         with meanwhile(*for_results, when=core_count() > 1 and not is_corrected):
             plan = solve(case, request.limit_options, request.solver_options, progress)
-        if (
-            case.scenario_count > 1 and plan.solution and not is_corrected
-        ):  # their tiles make room for their whole doses
+        # The scenarios' tiles make room for their whole doses.
+        if case.scenario_count > 1 and plan.solution and not is_corrected:
             release_freed_memory()
             _ = plan.solution.explanations
             case.memo.forget(TILES)

@@ -184,3 +184,16 @@ def test_the_streak_term_is_steep_for_a_streak_and_bounded_for_a_whole_beam():
     assert term.value(streak) == pytest.approx(2e4 * 0.1**2 / 1e4, rel=0.01)
     assert term.gradient(beam).sum() == pytest.approx(2 * np.sqrt(4 * 2e4), rel=0.01)
     assert term.gradient(beam).sum() == pytest.approx((term.value(beam + 1e-6) - term.value(beam)) / 1e-6, rel=1e-4)
+
+
+def test_goals_that_bind_stay_met_on_a_fine_grid(phantom_file, tmp_path):
+    goals = [("PTV", "D99% >= 57 Gy", 1), ("Body", "D0.1cc <= 64.5 Gy", 1), ("Cord", "Dmean <= 40 Gy", 2)]
+    protocol = mmu_bridge.Protocol(
+        fractions=30,
+        prescription={"PTV": 60},
+        goals=[mmu_bridge.Goal(name, own, rank=rank) for name, own, rank in goals],
+    )
+    options = {"machine": "beam-like", "objectives": protocol, "report": False}
+    mmu_bridge.plan(phantom_file, tmp_path / "plan", dose_resolution=3, with_ct=True, effort="fast", **options)
+    fine = mmu_bridge.recompute(tmp_path / "plan", tmp_path / "fine", dose_resolution=1.5, **options)
+    assert [goal["met"] for goal in fine["scorecard"]["goals"]] == [True] * 3

@@ -97,6 +97,17 @@ def test_a_dose_that_is_cut_off_flatters_nothing(phantom_file, ours, tmp_path):
     assert "the dose does not cover" in cut["ntcp"][0]["reason"]
 
 
+@pytest.mark.parametrize(("axis", "side"), [(0, 1), (1, -1), (2, 1)])
+def test_a_dose_that_is_padded_with_zeros_says_so(phantom_file, ours, tmp_path, axis, side):
+    file = pydicom.dcmread(ours / "dose.dcm")
+    cube = file.pixel_array.copy()
+    np.moveaxis(cube, axis, 0)[::side][cube.shape[axis] // 2 :] = 0
+    file.PixelData = cube.tobytes()
+    file.save_as(padded := tmp_path / "padded.dcm")
+    whole, cut = (json.dumps(mb.compare(phantom_file, dose=own, objectives=PROTOCOL)) for own in (ours, padded))
+    assert "padded with zeros" in cut and "padded with zeros" not in whole
+
+
 def test_what_cannot_be_compared_is_refused(phantom_file, ours, tmp_path):
     elsewhere = regridded(ours / "dose.dcm", tmp_path / "a.dcm", ImagePositionPatient=[900, 900, 900])
     other = regridded(ours / "dose.dcm", tmp_path / "b.dcm", FrameOfReferenceUID="1.2.3")

@@ -101,7 +101,9 @@ class PlacedGoal:
             return 0.0
         size_mm = min(max(self.case.dose_grid.spacing_mm), _COARSEST_MM)
         share = _MARGIN_AT_3_MM * max(size_mm**2 - _FINE_MM**2, 0) / (3**2 - _FINE_MM**2)
-        return min(share * self.case.prescription[1] * (1 if self.is_voxel_wise else _MEANS_SHARE), 0.1 * self.physical_gy)
+        return min(
+            share * self.case.prescription[1] * (1 if self.is_voxel_wise else _MEANS_SHARE), 0.1 * self.physical_gy
+        )
 
     @property
     def is_robust(self) -> bool:
