@@ -66,8 +66,13 @@ def shifted_sum(scratch: Path, plan_path: Path, mu: Any) -> Any:
 
 def sums(scratch: Path) -> bool:
     """Hold the written doses of a plain and of a repainted plan against sums that are made from plan.dcm alone."""
-    box_case(scratch)
-    places_mm, errors = dicom_structures(scratch / "box/rs.dcm", scratch / "box/p0")[0], []
+    grid, errors = box_case(scratch).dose_grid, []
+    ctv_mm, voxels_mm = (
+        dicom_structures(scratch / "box/rs.dcm", scratch / "box/p0")[0]["CTV"],
+        centres(grid).reshape(-1, 3),
+    )
+    # In the air beside a face, the partly filled voxels of a moved CT make it another phantom.
+    inside_mm = voxels_mm[(np.abs(voxels_mm) < BOX.half_mm).all(axis=1)]
     for name, options in (("one painting", {}), ("auto", {"paintings": "auto"})):
         mmu_bridge.write_results(box_plan(scratch, **options), out := scratch / name, report=False, force=True)
         worst, pulses = (
@@ -77,8 +82,8 @@ def sums(scratch: Path) -> bool:
         timed = mu_by_phase(pulses, worst["period_s"], worst["start_percent"] / 100, 10)
         for file, mu in (("dose.dcm", np.tile(pulses[:, 4] / 10, (10, 1))), ("dose_dynamic.dcm", timed)):
             ours, theirs = read_dose(out / file), shifted_sum(scratch, out / "plan.dcm", mu)
-            errors.append(np.abs(ours(places_mm["Body"]) - theirs(places_mm["Body"])).max() * 10)
-            spread = np.ptp(np.percentile(theirs(places_mm["CTV"]), [5, 95])) * 10
+            errors.append(np.abs(ours(inside_mm) - theirs(inside_mm)).max() * 10)
+            spread = np.ptp(np.percentile(theirs(ctv_mm), [5, 95])) * 10
             print(
                 f"{name}, {file}: at most {errors[-1]:.2f} % of 10 Gy off the sum, whose CTV D5 - D95 is {spread:.2f} %"
             )

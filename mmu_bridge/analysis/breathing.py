@@ -14,10 +14,12 @@ from mmu_bridge.model.breathing import Breathing, excursion_mm
 from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.interplay import USUAL_MAX_INTERPLAY, Breath, Interplay
+from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.scope import Scope
 from mmu_bridge.model.judged_dose import JudgedDose
+from mmu_bridge.runtime.memo import once
 from mmu_bridge.runtime.spelling import spell
 
 EXAMPLE_INTERPLAY = "The timing is an example's and no real machine's, so the interplay is only an example too."
@@ -59,9 +61,10 @@ def _motion(case: Course, breathing: Breathing, delivery: Delivery) -> dict[str,
     }
 
 
-def _interplay(judged: JudgedDose, interplay: Interplay, goal: float | None) -> dict[str, Any]:
-    case, breathing, machine = judged.case, interplay.moving.breathing, interplay.moving.delivery.machine
-    assert machine and machine.timing
+@once
+def _judged_rows(judged: JudgedDose, interplay: Interplay) -> list[tuple[Row, Row, Row]]:
+    """Judge each goal in the 4D dose, in the sampled fractions and in the sampled courses."""
+    case = judged.case
 
     def rows(departures: NDArray[np.float32]) -> list[Row]:
         def doses_of(scope: Scope, quantity: Quantity) -> Iterable[Floats]:
@@ -70,13 +73,20 @@ def _interplay(judged: JudgedDose, interplay: Interplay, goal: float | None) -> 
 
         return rows_in(judged, doses_of)
 
+    each = map(rows, (0 * interplay.in_fractions[:1], interplay.in_fractions, interplay.in_courses))
+    return [(still, fraction, course) for still, fraction, course in zip(*each, strict=True)]
+
+
+def _interplay(judged: JudgedDose, interplay: Interplay, goal: float | None) -> dict[str, Any]:
+    case, breathing, machine = judged.case, interplay.moving.breathing, interplay.moving.delivery.machine
+    assert machine and machine.timing
+
     def judged_in(row: Row) -> dict[str, Any]:
         return _range(row.achieved) | {"met_percent": 100 * float(np.mean(row.met))}
 
     def in_courses(target: int) -> Floats:
         return interplay.moving.spreads_percent(target, interplay.doses(interplay.in_courses))
 
-    each = map(rows, (0 * interplay.in_fractions[:1], interplay.in_fractions, interplay.in_courses))
     return {
         "periods_s": list(breathing.periods_s),
         "starts": len(interplay.breaths) // len(breathing.periods_s),
@@ -115,7 +125,7 @@ def _interplay(judged: JudgedDose, interplay: Interplay, goal: float | None) -> 
                 "fraction": judged_in(fraction),
                 "course": judged_in(course),
             }
-            for still, fraction, course in zip(*each, strict=True)
+            for still, fraction, course in _judged_rows(judged, interplay)
         ],
     }
 
@@ -131,10 +141,10 @@ def describe_breath(breathing: Breathing, breath: Breath) -> str:
 
 
 def interplay_cautions(
-    case: Course, delivery: Delivery, interplay: Interplay | None, goal: float | None = None, *, is_chosen: bool = False
+    judged: JudgedDose, delivery: Delivery, interplay: Interplay | None, limits: Limits | None = None
 ) -> list[str]:
-    """Say where the interplay is large, or why it is not known. If the paintings were chosen, they were for `goal`."""
-    if case.patient.breathing is None:
+    """Say where the interplay is large, or why it is not known. A plan of our own has `limits`."""
+    if (case := judged.case).patient.breathing is None:
         return []
     if interplay is None:
         if len(delivery.groups) > 1:
@@ -144,20 +154,43 @@ def interplay_cautions(
         else:
             reason = "that needs a machine file with a [timing] table"
         return [f"INTERPLAY: it is not computed, as {reason}. The 4D dose shows none of its hot and cold stripes."]
-    large = [own for own in interplay.spreads if own.added > (goal or USUAL_MAX_INTERPLAY)]
+    allowed = (limits.delivery.max_interplay if limits else None) or USUAL_MAX_INTERPLAY
+    large = [own for own in interplay.spreads if own.added > allowed]
     if not large:
-        return []
+        return _lost_goals(judged, interplay)
     listed = ", and ".join(
         f"{case.structures[own.structure].name}'s from {own.in_4d:.1f} to {own.in_a_fraction:.1f} %" for own in large
     )
-    remedy = f"Repainting evens that out: give `plan` or `replan` {spell('paintings', 'auto')}."
-    if is_chosen:
-        missed = f"The goal of {goal:g} points is MISSED. " if goal else ""
-        limit = "the time that is allowed, " * (goal is None)
-        remedy = (
-            f"{missed}No paintings were found that do better within {limit}the minimum MU and the machine's timing."
-        )
-    return [f"INTERPLAY: in one fraction it raises D5 - D95: {listed}. {remedy}"]
+    raised = f"INTERPLAY: in one fraction it raises D5 - D95: {listed}. {_remedy(limits)}"
+    return [raised, *_lost_goals(judged, interplay)]
+
+
+def _remedy(limits: Limits | None) -> str:
+    if limits and limits.delivery.track:
+        return f"Repainting can even that out: try {spell('paintings', 4)}."
+    if limits is None or limits.paintings is None:
+        return f"Repainting can even that out: give `plan` or `replan` {spell('paintings', 'auto')}."
+    asked = limits.delivery
+    missed = f"The goal of {asked.max_interplay:g} points is MISSED. " if asked.max_interplay else ""
+    time = "the time that is allowed, " * bool(asked.max_time_s)
+    barred = f" Under {spell('max_layers')} no beam returns to a layer, which light layers need." * bool(
+        asked.max_layers
+    )
+    return (
+        f"{missed}No paintings were found that do better within {time}the minimum MU and the machine's timing.{barred}"
+    )
+
+
+def _lost_goals(judged: JudgedDose, interplay: Interplay) -> list[str]:
+    """Name the goals and constraints that the 4D dose meets, and that interplay takes from most whole courses."""
+    lost = [
+        f"{judged.case.structures[still.structure].name} {still.wording} holds in {sum(course.met)} of "
+        f"{len(course.met)}, with {np.mean(course.achieved):.2f} {still.unit} on average"
+        for still, _, course in _judged_rows(judged, interplay)
+        if still.kind != "objective" and still.met[0] and np.mean(course.met) < 0.5
+    ]
+    remedy = "Plan for less interplay, or for a limit with that much to spare."
+    return [f"INTERPLAY: it takes goals from the sampled whole courses: {'; '.join(lost)}. {remedy}"] if lost else []
 
 
 def motion_statement(figures: Mapping[str, Any]) -> str:

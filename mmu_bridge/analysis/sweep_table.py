@@ -19,6 +19,7 @@ COLUMNS = (
     *("max_dose_gy", "hot_spot", "max_time_s", "goals_met", "goals_missed", "first_rank_met"),
     *("min_gy", "cold_spot", "constraints_met_as_drawn"),
     *("varied_goal", "varied_limit", "report", "ion_plan", "comparison", "comparison_error"),
+    *("interplay_added", "interplay_met"),
 )
 RUN_COLUMNS = ("case", "method", "minimum", "minimum_unit", "max_time_s", "varied_limit")
 _LATER = ("max_dose_gy", "hot_spot", "cold_spot", "constraints_met_as_drawn")
@@ -40,7 +41,7 @@ def figures_of(summary: dict[str, Any]) -> Row:
     """Return the columns that a run's summary.json fills."""
     targets = [structure for structure in summary["structures"] if structure["prescription_gy"]]
     target: Row = max(targets, key=lambda structure: structure["prescription_gy"], default={})
-    card = summary.get("scorecard") or {}
+    card, interplay = summary.get("scorecard") or {}, summary.get("interplay") or {}
     return {
         "objective": summary["objective"],
         "delivery_time_s": (summary["delivery_time"] or {}).get("total_s"),
@@ -49,6 +50,8 @@ def figures_of(summary: dict[str, Any]) -> Row:
         "goals_met": card.get("met"),
         "goals_missed": card.get("missed"),
         "first_rank_met": card.get("first_rank_met"),
+        "interplay_added": max((own["added"] for own in interplay.get("targets", ())), default=None),
+        "interplay_met": interplay.get("met"),
         **{name: summary[name] for name in _OF_PLAN},
         **{name: target.get(name) for name in (*_OF_TARGET, "min_gy")},
     }
@@ -92,7 +95,10 @@ def labels_of(rows: Sequence[Row]) -> list[str]:
 
 
 def passes(row: Row) -> bool:
-    return bool(row["deliverable"] and row["constraints_met"] and row["first_rank_met"] is not False)
+    return bool(row["deliverable"] and row["constraints_met"]) and False not in (
+        row["first_rank_met"],
+        row["interplay_met"],
+    )
 
 
 def marks_of(row: Row) -> list[str]:
@@ -103,6 +109,7 @@ def marks_of(row: Row) -> list[str]:
         "GOAL MISSED": row["first_rank_met"] is False,
         "HOT SPOT": row["hot_spot"],
         "COLD SPOT": row["cold_spot"],
+        "INTERPLAY": any(line.startswith("INTERPLAY") for line in row["cautions"] or ()),
         "DOSE GRID ONLY": row["constraints_met"] and row["constraints_met_as_drawn"] is False,
         "NOT AS DRAWN": row["cold_spot"] is None,
         "NOT COMPARED": row["comparison_error"],

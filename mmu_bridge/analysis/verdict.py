@@ -76,8 +76,7 @@ def cautions(plan: Plan) -> list[str]:
     if not plan.deliverable:
         lines.insert(0, "NOT DELIVERABLE: some spots or layers are outside their limits.")
     if case.phase_engine:
-        goal, is_chosen = plan.limits.delivery.max_interplay, plan.limits.paintings is not None
-        lines += interplay_cautions(case, plan.delivery, plan.interplay, goal, is_chosen=is_chosen)
+        lines += interplay_cautions(plan, plan.delivery, plan.interplay, plan.limits)
     lines += plan.monte_carlo.cautions if plan.monte_carlo else []
     if case.machine is None:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")

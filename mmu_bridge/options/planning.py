@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.options.choices import Effort, Method
@@ -123,6 +124,11 @@ class DeliveryLimits(Group):
     @property
     def chooses_paintings(self) -> bool:
         return self.paintings == "auto"
+
+    @property
+    def before_choice(self) -> Self:
+        """These options, but with one painting if the paintings are yet to be chosen."""
+        return replace(self, paintings=1, max_interplay=None) if self.chooses_paintings else self
 
 
 class DeliveryOptions(DeliveryLimits):

@@ -167,8 +167,7 @@ def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
         ) -> Plan:
             options = replace(options, start=solver_options.start) if adaptation else options
             # The paintings are chosen after a correction, for the weights that it has left.
-            is_later = monte_carlo and asked.chooses_paintings
-            once = replace(asked, paintings=1, max_interplay=None) if is_later else asked
+            once = asked.before_choice if monte_carlo else asked
             first = partial(optimized_plan, case, once, options, choice=choice, is_adapted=bool(adaptation))
             if not monte_carlo:
                 return first(progress)
@@ -176,7 +175,7 @@ def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
             # With other seeds than those of `recompute`, which can then check the plan independently.
             engine_for = partial(monte_carlo.engine, arrangement.source, setup.medium.body, workers=workers, stream=1)
             plan = corrected_plan(first, engine_for, once, options, progress)
-            return repainted(plan, asked) if is_later else plan
+            return repainted(plan, asked) if asked.chooses_paintings else plan
 
         yield Planner(case, solve)
     engine.workers = LastingWorkers()  # the caller may ask the plan for further doses
@@ -273,6 +272,6 @@ def _choice(
         case = _case(
             setup, setup.engine(workers), request.earlier_doses, solver_options, out, is_exact=True, mapper=mapper
         )
-        case = painted(case, request.limit_options)
-        limits = usable_limits(case, limits_of(case, request.limit_options), solver_options)
+        case = painted(case, asked := request.limit_options.before_choice)
+        limits = usable_limits(case, limits_of(case, asked), solver_options)
         return setup.layout.beams, chosen_beams(case, limits, solver_options)

@@ -62,7 +62,7 @@ def optimized_plan(
     """
     started, case = time.perf_counter(), painted(case, limit_options)
     if limit_options.chooses_paintings:
-        once = replace(limit_options, paintings=1, max_interplay=None)
+        once = limit_options.before_choice
         solve_once = partial(optimized_plan, case, once, formulation=formulation, is_adapted=is_adapted)
         plain = solve_once(solver_options, _part_of(progress, 0, _FIRST_SHARE), choice=choice, limits=limits)
 

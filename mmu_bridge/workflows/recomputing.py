@@ -234,7 +234,7 @@ def recompute_plan(
     cautions = [
         *filter(None, [one.local_caution for one in comparisons[:1]]),
         *review_cautions(ours, reference),
-        *interplay_cautions(course, delivery, interplay),
+        *interplay_cautions(ours, delivery, interplay),
         *(f"ASSUMED: {sentence}" for sentence in dict.fromkeys(assumed)),
         *(run.cautions if run else ()),
     ]

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mmu_bridge.model.arrays import Ints
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.interplay import USUAL_MAX_INTERPLAY
 from mmu_bridge.model.delivery.limits import Limits
-from mmu_bridge.model.delivery.spots import Spots
+from mmu_bridge.model.delivery.spots import SpotLayout, Spots
 from mmu_bridge.model.plan import Plan
 from mmu_bridge.options.planning import DeliveryOptions
 from mmu_bridge.workflows.delivering import check_moving_target, delivery_settings, require_timing
@@ -44,12 +45,23 @@ def painted(case: Case, asked: DeliveryOptions) -> Case:
             return own
         is_first = layout.first_copy == np.arange(spots.count)  # a plan's own passes are merged
         order = replace(stated, paintings=np.full(spots.count, count))
+        if not is_first.all():
+            order = replace(order, layer=_first_visits(layout), point=None)
         low, high = (np.where(is_first, limit, 0) for limit in (own.min_mu, own.max_mu))
         return replace(own, min_mu=low, max_mu=high, layout=replace(layout, stated=order))
 
     # The very same spots let a later solve share the tiles, and carry on from this one.
     own = case.memo.get("painted", [spots], count, make)
     return replace(case, spots=own, machine=machine and replace(machine, paintings=count), paintings=count)
+
+
+def _first_visits(layout: SpotLayout) -> Ints:
+    """Return each spot's layer, where a later visit that repeats some spots counts as the first."""
+    first = np.arange(layout.layer.max() + 1)
+    np.minimum.at(first, layout.layer, layout.layer[layout.first_copy])
+    for layer, earlier in enumerate(first.tolist()):
+        first[layer] = first[earlier]
+    return np.asarray(first[layout.layer])
 
 
 def repainted(first: Plan, asked: DeliveryOptions, solve: Callable[[Limits], Plan] | None = None) -> Plan:

@@ -191,7 +191,7 @@ def _fitted(original: Plan, case: Case, options: ReplanOptions, progress: Callab
     case, weights = painted(case, limit_options), original.weights
     if case.paintings and case.spots.layout:
         weights = case.spots.layout.on_first_copies(weights)
-    once = replace(limit_options, paintings=case.paintings, max_interplay=None)
+    once = limit_options.before_choice
     limits = limits_of(case, once)
     plan = Plan(case, _rounded(case, limits, weights), limits)
     settings = {"method": "unchanged"} | delivery_settings(once)

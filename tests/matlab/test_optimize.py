@@ -3,10 +3,13 @@
 import json
 
 import numpy as np
+import pydicom
 import pytest
 from octave_session import ROOT, quoted
 from scipy.io import loadmat, savemat
 from scipy.sparse import hstack
+
+import mmu_bridge
 
 STAND_INS = f"addpath({quoted(ROOT / 'tests' / 'matlab' / 'stand_ins')});"
 
@@ -266,6 +269,17 @@ def test_a_time_limit_goes_with_the_result_to_the_export(octave):
     out = octave.run(code)
     assert out["seconds"] <= 12 and out["layers"] <= 10 and out["status"] == -1
     assert "CONSTRAINT MISSED: delivery within 0.01 s" in out["caution"]
+
+
+def test_paintings_go_with_the_result_to_the_export(octave):
+    octave.run("""
+        r = mmu_optimize(dij, cst, pln, 'machine', 'varian-like', 'stf', stf, 'effort', 'fast', 'paintings', 3);
+        mmu_export_plan(ct, cst, stf, pln, dij, r, 'plan', 'report', false);
+        out.done = 1;
+    """)
+    plan = pydicom.dcmread(path := octave.folder / "plan" / "plan.dcm")
+    assert {point.NumberOfPaintings for beam in plan.IonBeamSequence for point in beam.IonControlPointSequence} == {3}
+    assert mmu_bridge.verify(path, machine="varian-like")["passed"]
 
 
 def test_a_protocol_gives_its_scorecard_and_warns_of_a_first_goal(octave):

@@ -15,6 +15,7 @@ from playwright.sync_api import sync_playwright
 
 import mmu_bridge
 from mmu_bridge import Goal, InputError, Protocol
+from mmu_bridge.analysis.sweep_table import passes
 from mmu_bridge.intake import breathing as intake
 
 BOX = MovingBox((0.0, 6.0, 0.0, -4.0), (32, 64, 32), (12, 12, 12), 8, 4.0)
@@ -124,6 +125,8 @@ def test_a_robust_goal_holds_in_each_phase_under_errors(folder, tmp_path):
     assert plan.passes
     (goal,) = mmu_bridge.summarize(plan)["interplay"]["goals"]
     assert goal["fraction"]["mean"] < goal["course"]["mean"] < goal["in_4d_dose"]
+    assert goal["course"]["met_percent"] < 50
+    assert re.search(r"INTERPLAY: .*PTV D98% >= 9.5 Gy.* holds in \d+ of 21", str(plan))
     assert plan.case.scenario_names[4:6] == ["phase 25 %", "phase 25 %, range 3 % long"]
     export = with_plan(folder, tmp_path / "out" / "plan.dcm", tmp_path / "export")
     for shift_mm in (6, -4):
@@ -226,9 +229,21 @@ def test_replan_merges_the_passes_of_a_repainted_plan(folder, repainted, tmp_pat
     plan, out = repainted
     export = with_plan(folder, out / "plan.dcm", tmp_path / "export")
     summary = mmu_bridge.replan(export, tmp_path / "out", paintings=1, report=False, **SETTINGS)
-    assert len(pulses_of(tmp_path / "out" / "plan.dcm")) == np.count_nonzero(plan.weights)
+    pulses = pulses_of(tmp_path / "out" / "plan.dcm")
+    assert len(pulses) == np.count_nonzero(plan.weights)
+    assert (np.diff(pulses[:, 1]) <= 0).all()
+    assert pulses[-1, 5:].sum() == pytest.approx(summary["delivery_time"]["total_s"], rel=1e-5)
     assert summary["total_mu"] == pytest.approx(plan.mu.sum())
     assert any("a 4D CT of 4 phases" in line and "breathing=True" in line for line in summary["cautions"])
+
+
+def test_a_sweep_chooses_beams_and_then_paintings(folder, tmp_path):
+    options = BEAMS | {"gantry": [0, 180], "max_beams": 1, "paintings": "auto", "max_interplay": 0.05}
+    goals = {"objectives": folder / "protocol.toml", "effort": "fast", "report": False}
+    (row,) = mmu_bridge.sweep(folder, tmp_path, breathing=True, period=4, **options, **goals)
+    assert (row["error"], row["interplay_met"]) == (None, False)
+    assert row["interplay_added"] > 0.05
+    assert not passes(row)
 
 
 def test_structures_on_an_average_go_to_the_phase_most_like_it(tmp_path):

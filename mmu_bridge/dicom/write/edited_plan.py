@@ -92,7 +92,9 @@ def _edit_beam(
     firsts, skipped = np.array([one.spots[0] for *_, one in passes]), Dataset()
     returns = any(one.spots[0] < layer.spots[0] for (_, layer, _), (*_, one) in pairwise(passes))
     placed: list[tuple[int, Dataset, float]] = []
+    listed = [spots_at(beam, point) for point in points]
     positions_mm, is_open = np.zeros((spots[-1] + 1, 2)), False
+    positions_mm[spots] = np.concatenate([positions.reshape(-1, 2)[old > 0] for old, positions in listed])
 
     def keep(point: Dataset, place: int, *, starts: bool, has_spots: bool = True) -> None:
         """Let a control point start a pass, or end it by repeating its positions with no weight."""
@@ -108,10 +110,9 @@ def _edit_beam(
             point.NominalBeamEnergy = decimal(layer.energy_mev)
         placed.append((place, point, float(weights.sum())))
 
-    for point in points:
-        old, positions = spots_at(beam, point)
+    for point, (old, _) in zip(points, listed, strict=True):
         own, spots = np.split(spots, [np.count_nonzero(old)])
-        positions_mm[own], places = positions.reshape(-1, 2)[old > 0], np.flatnonzero(np.isin(firsts, own)).tolist()
+        places = np.flatnonzero(np.isin(firsts, own)).tolist()
         _inherit(point, skipped)
         skipped = Dataset() if places or is_open else point
         if is_open and not places:

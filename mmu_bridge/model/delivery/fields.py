@@ -70,9 +70,9 @@ def within_field(spots: Spots, field_mm: tuple[float, float]) -> Spots:
 
 def arrange_fields(layout: SpotLayout, weights: Floats) -> tuple[Field, ...]:
     used = np.flatnonzero(weights)
+    used = used[np.argsort(layout.layer[used], kind="stable")]
     if layout.stated:
         return tuple(_as_stated(layout, layout.stated, own) for own in _runs(used, layout.beam))
-    used = used[np.argsort(layout.layer[used], kind="stable")]
     grouped: dict[tuple[int, int], list[Layer]] = {}
     for spots in _runs(used, layout.layer):
         first, path = spots[0], scan_order(layout.x_mm[spots], layout.y_mm[spots])
