@@ -63,7 +63,10 @@ class Reader:
 
     def follow(self, css, holding=""):
         before = self.run("return location.href")
-        self.point(css, holding).press_button()
+        self.box(css, holding)
+        line = self.run(f"return $({css!r}, {holding!r}).getClientRects()[0]")  # a link may be broken over two
+        self.move(line["x"] + line["width"] / 2, line["y"] + line["height"] / 2)
+        self.press_button()
         self.wait_to_leave(before)
         return self.settled()
 

@@ -50,6 +50,7 @@ def write_side_by_side_page(summary: dict[str, Any], doses: Mapping[str, JudgedD
     write_page(
         "compare.html",
         path,
+        source=Path(case.patient.path).resolve().name,
         summary=summary,
         plans=entries,
         case=case,

@@ -12,7 +12,7 @@ from pydicom.dataset import Dataset
 from mmu_bridge.analysis.comparison import Comparison
 from mmu_bridge.analysis.drift import DRIFT_RULE, describe_drift
 from mmu_bridge.analysis.summary import summarize
-from mmu_bridge.dicom.read.parsing import parsing, read_header, text
+from mmu_bridge.dicom.read.parsing import parsing, read_whole, text
 from mmu_bridge.dicom.read.plan_doses import StoredDose
 from mmu_bridge.dicom.read.scanned_plan import read_scanned_plan
 from mmu_bridge.dicom.read.verification import check_beams
@@ -114,7 +114,7 @@ def replan_clinical(
         comparisons = _comparisons(original, plan)
         plan = plan.with_drift(describe_drift(original, plan, comparisons))
         with parsing(path):
-            title = plan_title(text(read_header(path), "RTPlanLabel"), path, patient.study)
+            title = plan_title(text(read_whole(path), "RTPlanLabel"), path, patient.study)
         extras = _extras(original, plan, comparisons, options)._replace(title=f"{title}, replanned")
 
         def edited(plan: Plan, _: Study, cautions: Sequence[str]) -> Dataset:

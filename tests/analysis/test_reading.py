@@ -102,6 +102,15 @@ def study(tmp_path_factory):
     dose.save_as(folder / "dose.dcm")
     write(root / "spike.json", json.dumps(list(origin + 4 * np.array([x, y, z]))))
     mmu_bridge.recompute(folder, root / "check", machine=room)
+
+    # A goal that the first plan just meets is lost to a short time, and to a shift.
+    least_gy = 0.99 * first.course_dose.figure("PTV", "D98%")
+    kept = mmu_bridge.Protocol(
+        prescription={"PTV": least_gy}, goals=[mmu_bridge.Goal("PTV", f"D98% >= {least_gy:.3f} Gy")]
+    )
+    options = {"machine": room, "objectives": kept, "dose_resolution": 4}
+    mmu_bridge.replan(folder, root / "faster", max_time=9, effort="fast", **options)
+    mmu_bridge.recompute(folder, root / "shifted", shift=[0, 0, 25], **options)
     return root
 
 
@@ -206,10 +215,8 @@ def test_the_words(study, reader):
 
 
 def test_a_narrow_window_and_print(study, reader):
-    for page in ("check", "second"):
-        reader.open(study / page / "report.html", 640).point("figure.axial canvas")
-        assert reader.run("return document.documentElement.scrollWidth") <= 640
-        assert reader.box(".readout", scroll=False)["bottom"] <= 641 and reader.text("#viewer-label") == "Pointer"
+    reader.open(study / "second/report.html", 640).point("figure.axial canvas")
+    assert reader.box(".readout", scroll=False)["bottom"] <= 641 and reader.text("#viewer-label") == "Pointer"
     pages = reader.printed()
     with_goals = [page for page in pages if re.search(r"3 ?Body ?V\d+Gy", page)]
     assert len(with_goals) > 1 and all(re.search("Rank ?Structure ?Goal", page) for page in with_goals)
@@ -242,6 +249,26 @@ def test_a_local_difference_is_shown_and_a_cropped_dose_has_no_value(study, read
         assert reader.numbers("#viewer-position")[0] > 18 and reader.text("#viewer-value") == "No value"
 
 
+def test_a_replan_has_one_rule_one_scale_and_the_true_cause(study, reader):
+    reader.open(study / "faster/report.html")
+    assert re.fullmatch(r"Plan report: export/plan.dcm, labelled .+, replanned", reader.text("h1"))
+    cells = "[row.cells[1].textContent, row.cells[1].className, row.cells[2].className]"
+    rows = reader.run(f"return [...$('table', '% passed').tBodies[0].rows].map((row) => {cells})")
+    for needed, (percent, *colours) in zip((97, 95, 95), rows, strict=True):
+        assert colours == ["bad" if float(percent) < needed else "good", ""]
+    assert f"{rows[0][0]} % of the plan pass gamma 2 % / 2 mm, where 97 %" in reader.text(".caution", "DRIFTED")
+    assert "The verdict asks 97 % at 2 % / 2 mm, and 95 % of each beam" in reader.text("body")
+    assert re.search(r"the original meets it with [\d.]+ Gy, but the delivery is held to 9 s", reader.text("body"))
+    scales = [reader.choose("#viewer-layer", name).text(".scale") for name in ("Replanned", "Original")]
+    assert scales[0] == scales[1]
+
+
+def test_a_plan_that_we_did_not_optimise_gets_no_advice_on_optimising(study, reader):
+    text = reader.open(study / "shifted/report.html").text("body")
+    assert "COLD SPOT" in text and "does NOT HOLD" in text
+    assert not re.search("spot spacing|spot.spacing|hardly reach|at or past their limits|other beams", text)
+
+
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     root = tmp_path_factory.mktemp("swept")
@@ -253,8 +280,15 @@ def swept(tmp_path_factory):
 def test_a_sweep_leads_to_each_plan_and_steps_through_the_limits(reader, swept):
     reader.open(swept / "sweep.html")
     assert "lost has no plan" in reader.text(".caution") and "Gland as GLAND" in reader.text("p", "Found")
+    assert reader.text("p", "The machine is") and re.search(
+        r"machine's [\d.]+ MU", reader.text("tr", "20 Gy, graduated")
+    )
+    assert "NOT COMMISSIONED" in " ".join(reader.texts(".caution"))
+    assert "mmu-bridge export" in reader.click("summary").text("details")
+    assert "Gland Dmean 6 Gy" in reader.follow("a", "6 Gy, graduated").text("h1")
+    reader.open(swept / "sweep.html")
     reader.follow("a", "Compare with photons")
-    assert "photons" in reader.text("table")
+    assert reader.text("h1") == "Comparison on a: photons, 20 Gy, 6 Gy"
     reader.open(swept / "sweep.html")
     reader.follow("a", "Step through")
     means = [float(own) for own in re.findall(r"(?<![-+\d.])\d+\.\d+", reader.text("tr", "Gland Dmean [Gy]"))]
@@ -266,3 +300,14 @@ def test_a_sweep_leads_to_each_plan_and_steps_through_the_limits(reader, swept):
     assert reader.click("#viewer-next").chosen("#viewer-layer") == "Limit 6 Gy"
     reader.follow("a", "Report")
     assert "Gland Dmean 20 Gy" in reader.text("h1")
+
+
+def test_every_page_fits_a_narrow_window_and_heads_its_tables(reader, study, swept):
+    pages = [*study.glob("*/report.html"), swept / "sweep.html", *swept.glob("runs/a/*[a-z]/report.html")]
+    assert len(pages) == 7
+    for page in pages:
+        assert reader.open(page).run("return document.documentElement.scrollWidth") <= 1040, page
+        reader.resize(640, 640)
+        assert reader.settled().run("return document.documentElement.scrollWidth") <= 640, page
+        assert reader.run("return $$('table').every((own) => own.tHead || own.innerText.includes('Versions'))"), page
+        assert not re.search(r"-0\.0+ |\bnan\b|\bundefined\b", reader.text("body")), page
