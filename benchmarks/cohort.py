@@ -7,6 +7,7 @@ It writes the patients into FOLDER as DICOM where they are missing, and exits wi
 
 import csv
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -129,11 +130,14 @@ def study(folder: Path, options: list[str | Path]) -> bool:
 
 
 def limits(folder: Path, options: list[str | Path]) -> bool:
-    def seconds(command: str, *own: str) -> float:
-        started = time.perf_counter()
-        line = [*COMMAND, command, folder / "hn_265", *options, *own, "--out", folder / command, "--force"]
+    def seconds(command: str, *own: str) -> np.ndarray:
+        """Return a command's time by the clock, and its processor time."""
+        shutil.rmtree(folder / command, ignore_errors=True)  # or a sweep would only list its saved runs
+        started = os.times()
+        line = [*COMMAND, command, folder / "hn_265", *options, *own, "--out", folder / command]
         subprocess.run(line, stdout=sys.stderr, check=False)
-        return time.perf_counter() - started
+        _, _, user, system, elapsed = np.subtract(os.times(), started)
+        return np.array([elapsed, user + system])
 
     one, five = seconds("plan"), seconds("sweep", "--vary", VARIED)
     doses = rows_in(folder / "sweep/cohort.csv")
@@ -141,8 +145,9 @@ def limits(folder: Path, options: list[str | Path]) -> bool:
     print_heading(VARIED, *shown)
     for row in doses:
         print_row(*(float(row[name]) for name in shown))
-    print(f"\nOne plan takes {one:.1f} s, and five take {five:.1f} s, which is {five / one:.2f} times that.")
-    return five <= MOST_TIMES * one
+    for kind, alone, together in zip(("By the clock", "In processor time"), one, five, strict=True):
+        print(f"\n{kind}, one plan takes {alone:.1f} s, five {together:.1f} s, or {together / alone:.2f} times that.")
+    return bool(five[0] <= MOST_TIMES * one[0])
 
 
 if __name__ == "__main__":

@@ -64,13 +64,29 @@ def _title(goal: Row) -> str:
 
 
 def series_of(rows: Sequence[Row]) -> Series:
-    """Return the outcomes by the kind of run and by the case. A given dose comes first."""
+    """Return the outcomes by the kind of run and by the case. A given dose comes first.
+
+    The runs of a single case also have each safeguard that one of them misses, since that may be what pays for a goal.
+    """
     done, found = [row for row in rows if not row["error"]], Series()
     for row in (row for row in done if row["compared"]):
         found.setdefault(row["compared"]["label"], {})[row["case"]] = outcomes_of(row["compared"])
-    for row, label in zip(done, labels_of(done), strict=True):
-        found.setdefault(label, {})[row["case"]] = outcomes_of(row)
+    is_single = len(by_case(done)) == 1
+    safeguards = [_safeguards(row) if is_single else {} for row in done]
+    missed = {title for own in safeguards for title, one in own.items() if not one.met}
+    for row, label, own in zip(done, labels_of(done), safeguards, strict=True):
+        shown = {title: one for title, one in own.items() if title in missed}
+        found.setdefault(label, {})[row["case"]] = outcomes_of(row) | shown
     return found
+
+
+def _safeguards(row: Row) -> dict[str, DoseOutcome]:
+    entries = (row["scorecard"] or {}).get("safeguards", ())
+    titles = (f"{own['structure']} safeguard: {own['goal'].partition(',')[0]}" for own in entries)
+    return {
+        title: DoseOutcome(own["achieved"], own["limit"], own["met"])
+        for title, own in zip(titles, entries, strict=True)
+    }
 
 
 def statistics(rows: Sequence[Row]) -> list[Row]:
@@ -204,7 +220,7 @@ def goal_tables(rows: Sequence[Row]) -> list[list[tuple[str, ...]]]:
     done = [row for row in rows if row["scorecard"] or row["ntcp"]]
     scored, labels, results = list[Row](), [], []
     for runs in by_case([row | {"label": own} for row, own in zip(done, labels_of(done), strict=True)]).values():
-        doses = [runs[0] | runs[0]["compared"], *runs] if runs[0]["compared"] else runs
+        doses = [runs[0] | runs[0]["compared"] | {"varied_goal": None}, *runs] if runs[0]["compared"] else runs
         scored += doses
         labels += [row["label"] for row in doses]
         shared = set.intersection(*({(goal["structure"], goal["goal"]) for goal in _goals(row)} for row in runs))

@@ -19,7 +19,7 @@ COLUMNS = (
     *("max_dose_gy", "hot_spot", "max_time_s", "goals_met", "goals_missed", "first_rank_met"),
     *("min_gy", "cold_spot", "constraints_met_as_drawn"),
     *("varied_goal", "varied_limit", "report", "ion_plan", "comparison", "comparison_error"),
-    *("interplay_added", "interplay_met"),
+    *("interplay_added", "interplay_met", "safeguards_met"),
 )
 RUN_COLUMNS = ("case", "method", "minimum", "minimum_unit", "max_time_s", "varied_limit")
 _LATER = ("max_dose_gy", "hot_spot", "cold_spot", "constraints_met_as_drawn")
@@ -50,6 +50,7 @@ def figures_of(summary: dict[str, Any]) -> Row:
         "goals_met": card.get("met"),
         "goals_missed": card.get("missed"),
         "first_rank_met": card.get("first_rank_met"),
+        "safeguards_met": all(own["met"] for own in card["safeguards"]) if card.get("safeguards") else None,
         "interplay_added": max((own["added"] for own in interplay.get("targets", ())), default=None),
         "interplay_met": interplay.get("met"),
         **{name: summary[name] for name in _OF_PLAN},
@@ -110,6 +111,7 @@ def marks_of(row: Row) -> list[str]:
         "HOT SPOT": row["hot_spot"],
         "COLD SPOT": row["cold_spot"],
         "INTERPLAY": any(line.startswith("INTERPLAY") for line in row["cautions"] or ()),
+        "SAFEGUARD MISSED": row["safeguards_met"] is False,
         "DOSE GRID ONLY": row["constraints_met"] and row["constraints_met_as_drawn"] is False,
         "NOT AS DRAWN": row["cold_spot"] is None,
         "NOT COMPARED": row["comparison_error"],

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mmu_bridge.analysis.cohort import outcomes_of, series_of, titles_in
+from mmu_bridge.analysis.cohort import series_of, titles_in
 from mmu_bridge.analysis.page import write_page
 from mmu_bridge.analysis.plots.dose_planes import centre_mm
 from mmu_bridge.analysis.plots.style import drawn_structures
@@ -51,9 +51,10 @@ class TradeOffPage:
             limits=list(map(describe_limit, rows)),
             layers=[layer.name for layer in layers],
             titles=titles_in(series),
-            outcomes=list(map(outcomes_of, rows)),
+            outcomes=[own for cases in series.values() for own in cases.values()],
             marks=list(map(marks_of, rows)),
             plots=outcome_plots(series, f"Limit of {rows[0]['varied_goal']}"),
+            is_arc=plan.schedule.arc is not None,
             is_sum=plan.case.earlier is not None,
             viewer=viewer_content(plan.case, [*layers, *differences], numbered_beams(plan), (), centre_mm(plan)),
         )

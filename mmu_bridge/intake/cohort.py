@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _OWN_OPTIONS = (
     *("gantry", "couch", "isocenter", "range_shifter", "series", "structure_set", "plan", "exclude", "hu_table"),
-    *("objectives", "earlier_dose", "earlier_scale", "earlier_fractions"),
+    *("objectives", "earlier_dose", "earlier_scale", "earlier_fractions", "period", "phases"),
 )
 COLUMNS = (*_OWN_OPTIONS, "fractions", "compare_scale", "compare_fractions")
 """The table's columns that are about no structure and no model."""

@@ -19,6 +19,7 @@ _WITH_SUBJECT = {
     "compare": "compare",
 }
 """These headings go on with what they are about, as in 'prescription PTV70'."""
+_NUMBER = r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d\d?)?"
 _REMARKS = re.compile(r"(?i)#.*|notes?|comments?|remarks?")
 
 
@@ -49,7 +50,7 @@ class PatientRow:
             raise InputError(f"'{cell[:30]}' is not a list of numbers; write it as in 60 180 300") from None
 
     def number_in(self, cell: str) -> float:
-        if not re.fullmatch(r"[-+]?(\d+([.,]\d*)?|\.\d+)", cell) or re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
+        if not re.fullmatch(_NUMBER, cell) or re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
             raise InputError(f"'{cell[:30]}' is not one plain number; correct it")
         return float(cell.replace(",", "."))
 

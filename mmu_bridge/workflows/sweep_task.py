@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,10 +32,14 @@ from mmu_bridge.options.sweeping import OF_ANATOMY
 from mmu_bridge.results.earlier import is_of_earlier_result
 from mmu_bridge.results.folder import RESULT_NAMES, Extras, ResultFolder, write_json
 from mmu_bridge.results.staging import check_destination, staged_file, staged_folder
+from mmu_bridge.runtime.assumptions import unsaid_assumptions
+from mmu_bridge.runtime.cores import core_count
+from mmu_bridge.runtime.meanwhile import meanwhile
 from mmu_bridge.runtime.memory_sharing import OverWorkerLimit, claim_memory
 from mmu_bridge.runtime.spelling import spell
 from mmu_bridge.workflows.direct import Planner, Request, planner_for
 from mmu_bridge.workflows.planning import given_plan, optimized_plan
+from mmu_bridge.workflows.preloading import load_report, place_structures
 from mmu_bridge.workflows.saved_runs import INPUTS, digest_of, fingerprint, is_current, saved_summary
 from mmu_bridge.workflows.sweep_runs import Run
 
@@ -153,7 +157,8 @@ class _CaseWork:
     def _case(self, run: Run) -> Case:
         is_first = run.limit is None or run.limit == next(iter(self._task.varied))
         case = self._planner().case
-        return case if is_first else under_protocol(case, self._task.varied[run.limit], needs_spots=False)
+        with unsaid_assumptions():  # they were said of the first limit, and each plan has them as cautions
+            return case if is_first else under_protocol(case, self._task.varied[run.limit], needs_spots=False)
 
     def _saved_plan(self, run: Run) -> Plan:
         if vars(self._options)["mcsquare"]:
@@ -165,31 +170,56 @@ class _CaseWork:
 
     def rows_of(self, runs: Sequence[Run]) -> Iterator[Row]:
         """Do one run, or a row of limits with each from its neighbour. The last row comes when their page is there."""
-        page, rows, neighbour = self._trade_off_page(runs[0]), list[Row](), None
+        page, rows, unfinished = self._trade_off_page(runs[0]), list[Row](), list[Callable[[], Row]]()
+        neighbour: Plan | Path | None = None
         for run in runs:
-            saved = next((self._task.out / own["weights"] for own in reversed(rows) if own["weights"]), None)
-            try:
-                plan, row = self._done(run, neighbour or saved)
-                if plan and page:
-                    page.add(row, plan)
-                neighbour = plan
-            except Exception as error:  # one run, however it fails, must not stop a cohort
-                row = self._task.row(run, error=_reason(error))
-            rows.append(row)
-            if page and run is runs[-1]:
-                self._write_trade_off(page, runs, rows)
-            yield row
+            with meanwhile(*unfinished, when=bool(unfinished)):
+                start, finish = self._begun(run, neighbour, page)
+            neighbour = start or neighbour
+            unfinished.append(cache(partial(self._row_or_error, run, finish)))
+            # A plan's files are written beside the next solve, unless its scenarios would take too much memory.
+            is_small = isinstance(start, Plan) and start.case.scenario_count == 1
+            while len(unfinished) > (is_small and run is not runs[-1] and core_count() > 1):
+                rows.append(unfinished.pop(0)())
+                if page and len(rows) == len(runs):
+                    self._write_trade_off(page, runs, rows)
+                yield rows[-1]
 
-    def _done(self, run: Run, neighbour: Plan | Path | None) -> tuple[Plan | None, Row]:
-        """Return a run's row, and its plan if that had to be made now."""
-        folder, options, plan = self._home / run.name, self._options, None
-        protocol = self._task.varied.get(run.limit, options.objectives)
-        inputs = self._inputs | ({"objectives": digest_of(protocol)} if protocol and run.varied else {})
-        if (summary := saved_summary(folder, inputs, options)) is None:
+    def _row_or_error(self, run: Run, finish: Callable[[], Row]) -> Row:
+        try:
+            return finish()
+        except Exception as error:  # one run, however it fails, must not stop a cohort
+            return self._task.row(run, error=_reason(error))
+
+    def _begun(
+        self, run: Run, neighbour: Plan | Path | None, page: "TradeOffPage | None"
+    ) -> tuple[Plan | Path | None, Callable[[], Row]]:
+        """Solve a run, unless it is saved. Return what the next can start from, and the way to its files and row."""
+        folder, protocol = self._home / run.name, self._task.varied.get(run.limit, self._options.objectives)
+        try:
+            inputs = self._inputs | ({"objectives": digest_of(protocol)} if protocol and run.varied else {})
+            if (summary := saved_summary(folder, inputs, self._options)) is not None:
+                return folder / "weights.mat", partial(self._row, run, summary, protocol)
+            plan, results = self._solved(run, neighbour)
+        except Exception as error:
+            return None, partial(self._task.row, run, error=_reason(error))
+
+        def finish() -> Row:
             texts = [(INPUTS, json.dumps(inputs, indent=2) + "\n")]
             texts += [(_PROTOCOL, protocol._toml())] if isinstance(protocol, ProtocolValue) else []
-            summary = summarize(plan := self._solved(run, neighbour, texts))
-        elif options.report and not (folder / _REPORT).exists():  # as after an earlier release
+            # The row of limits shows what a goal costs, so no trials have to.
+            shown = replace(plan, solution=None) if run.varied else plan
+            self._write(run, shown, results, texts)
+            row = self._row(run, summarize(shown), protocol)
+            if page:
+                page.add(row, shown)
+            return row
+
+        return plan, finish
+
+    def _row(self, run: Run, summary: dict[str, Any], protocol: object) -> Row:
+        folder, options = self._home / run.name, self._options
+        if options.report and not (folder / _REPORT).exists():  # as after an earlier release
             with suppress(InputError), staged_file(folder / _REPORT, force=True) as scratch:
                 self._write_report(self._saved_plan(run), run, scratch)
         if options.flash_dose is None:
@@ -198,7 +228,7 @@ class _CaseWork:
             summary["dose_rate"] = dose_rate_figures(self._saved_plan(run))
         files = {"weights": "weights.mat", "report": _REPORT, "ion_plan": "plan.dcm"}
         paths = {name: self._path(folder / file) for name, file in files.items()}
-        return plan, self._task.row(run, **paths, export=self._export_arguments(run, protocol), **figures_of(summary))
+        return self._task.row(run, **paths, export=self._export_arguments(run, protocol), **figures_of(summary))
 
     def _title(self, run: Run) -> str:
         return f"{self._task.name}, {describe_run(self._task.row(run))}"
@@ -208,7 +238,7 @@ class _CaseWork:
 
         write_report_page({"Plan": plan}, path, title=self._title(run))
 
-    def _solved(self, run: Run, neighbour: Plan | Path | None, texts: Sequence[tuple[str, str]]) -> Plan:
+    def _solved(self, run: Run, neighbour: Plan | Path | None) -> tuple[Plan, ResultFolder]:
         folder, options = self._home / run.name, self._options
         check_destination(folder, _RUN_NAMES, force=True, inputs=[self._source, *options.paths()])
         case, solver_options = self._case(run), run.solver_options(options)
@@ -216,26 +246,27 @@ class _CaseWork:
         if self._is_anatomy:
             results.prepare(case)
         kept = {}
-        if neighbour is not None and run.method is Method.GRADUATED:
+        # A neighbour would hold an arc to its few layers, and a tighter limit could then ruin the target.
+        if neighbour is not None and run.method is Method.GRADUATED and not vars(options)["arc"]:
             solver_options = replace(solver_options, start=neighbour)  # type: ignore[arg-type]
             kept = {"choice": neighbour.beam_choice} if isinstance(neighbour, Plan) and not self._is_anatomy else {}
-        plan = self._planner().solve(case, run.limit_options(options), solver_options, None, **kept)
-        # The row of limits shows what a goal costs, so no trials have to.
-        shown = replace(plan, solution=None) if run.varied else plan
+        for_results = (partial(place_structures, case), load_report)[: 1 + options.report]
+        with meanwhile(*for_results, when=neighbour is None and core_count() > 1 and not vars(options)["mcsquare"]):
+            return self._planner().solve(case, run.limit_options(options), solver_options, None, **kept), results
+
+    def _write(self, run: Run, plan: Plan, results: ResultFolder, texts: Sequence[tuple[str, str]]) -> None:
         if self._is_anatomy:
-            results.write(shown, Extras({"Plan": shown}, None, {}, self._title(run), tuple(texts)))
-        else:
-            if run.varied:
-                require_deliverable(shown)
-            with staged_folder(folder, _RUN_NAMES, force=True, is_earlier=_is_ours) as scratch:
-                write_weights_file(shown, cautions(shown), scratch / "weights.mat")
-                write_json(summarize(shown), scratch / "summary.json")
-                for name, text in texts:
-                    (scratch / name).write_text(text, encoding="utf-8")
-                if options.report:
-                    self._write_report(shown, run, scratch / _REPORT)
-        object.__setattr__(shown, "solution", plan.solution)  # for the next limit, with all figures kept
-        return shown
+            results.write(plan, Extras({"Plan": plan}, None, {}, self._title(run), tuple(texts)))
+            return
+        if run.varied:
+            require_deliverable(plan)
+        with staged_folder(self._home / run.name, _RUN_NAMES, force=True, is_earlier=_is_ours) as scratch:
+            write_weights_file(plan, cautions(plan), scratch / "weights.mat")
+            write_json(summarize(plan), scratch / "summary.json")
+            for name, text in texts:
+                (scratch / name).write_text(text, encoding="utf-8")
+            if self._options.report:
+                self._write_report(plan, run, scratch / _REPORT)
 
     def _export_arguments(self, run: Run, protocol: object) -> list[list[str]]:
         """Return the keywords and values of the command that exports a run. The first is its argument."""

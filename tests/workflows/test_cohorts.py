@@ -20,14 +20,16 @@ from plans import command, write
 
 import mmu_bridge
 from mmu_bridge import Goal, InputError, Protocol
-from mmu_bridge.analysis.cohort import goal_rows, wide_rows
+from mmu_bridge.analysis.cohort import goal_rows, series_of, wide_rows
+from mmu_bridge.analysis.sweep_table import figures_of, marks_of, passes
 from mmu_bridge.intake.cohort import COLUMNS
 from mmu_bridge.intake.varying import Variation
+from mmu_bridge.options.planning import SpotLimits
 from mmu_bridge.runtime import memory_sharing
 from mmu_bridge.runtime.memory_sharing import OverWorkerLimit, claim_memory, shared_memory
 from mmu_bridge.settings.patients_csv import read_patients
 from mmu_bridge.workflows import cluster as cluster_module
-from mmu_bridge.workflows import planning
+from mmu_bridge.workflows import direct, planning, sweep_task
 from mmu_bridge.workflows.cluster import one_for_each_worker
 
 
@@ -162,6 +164,7 @@ def test_a_table_is_read_as_spreadsheets_save_it(text, numbers, tmp_path):
 
 def test_each_limit_is_planned_from_its_neighbour_and_can_be_exported(phantom_file, tmp_path, monkeypatch):
     starts, solve = [], planning._as_weights
+    monkeypatch.setattr(sweep_task, "core_count", lambda: 2)  # so that each is written beside the next solve
     monkeypatch.setattr(
         planning, "_as_weights", lambda case, start: starts.append(type(start).__name__) or solve(case, start)
     )
@@ -283,3 +286,30 @@ def test_a_task_that_ends_each_of_its_workers_fails_alone(monkeypatch, tmp_path)
         found = dict(one_for_each_worker(cluster.scheduler_address, work, ["fatal", "a", "b"]))
         assert len(cluster.scheduler.workers) == 1
     assert "died" in str(found.pop("fatal")) and found == {"a": "a", "b": "b"}
+
+
+def test_a_lost_safeguard_and_a_missed_interplay_are_not_passed_over(swept):
+    summary = {"interplay": {"met": False}, "cautions": ["INTERPLAY: in one fraction it raises D5 - D95."]}
+    floor = {"structure": "PTV", "goal": "Dmin >= 85%", "limit": 85, "achieved": 86, "met": True}
+    kept = swept[2] | {"scorecard": swept[2]["scorecard"] | {"safeguards": [floor]}, "first_rank_met": True}
+    card = kept["scorecard"] | {"safeguards": [floor | {"achieved": 70, "met": False}], "first_rank_met": True}
+    stored = kept | {"structures": [], "delivery_time": None, "mu_range": None}
+    lost = kept | figures_of(stored | summary | {"scorecard": card}) | {"minimum": 9}
+    assert passes(kept) and not passes(lost) and {"SAFEGUARD MISSED", "INTERPLAY"} <= set(marks_of(lost))
+    floors = [own["c"]["PTV safeguard: Dmin >= 85%"].achieved for own in series_of([kept, lost]).values()]
+    assert floors == [86, 70]
+
+
+def test_an_arc_is_not_held_to_its_neighbours_layers(cohort, tmp_path, monkeypatch):
+    root, options = cohort
+    starts = []
+
+    def solve(case, limits, solver_options, *_, **__):
+        starts.append(solver_options.start)
+        return planning.given_plan(case, 100.0 * (np.arange(case.spots.count) == 0), SpotLimits())
+
+    monkeypatch.setattr(direct, "optimized_plan", solve)
+    for arc in (True, False):
+        out = tmp_path / str(arc)
+        mmu_bridge.sweep(root / "a", out, gantry=[0, 20, 40], arc=arc, vary="Gland Dmean=12,6", **options)
+    assert [start is None for start in starts] == [True, True, True, False]

@@ -1,5 +1,7 @@
 """Plot each goal and NTCP in a panel of its own, over the runs of a sweep."""
 
+import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 
@@ -17,14 +19,19 @@ PANELS_IN_A_PLOT = 6
 _COLUMNS, _CELL_IN = 3, (3.0, 2.45)
 _LEAST_SPAN = 0.05
 """Of a figure's size. A narrower axis would make the solver's noise look like a price."""
-_MOST_LETTERS = 36
+_MOST_LETTERS = 28
 """Of all labels under a panel together. Longer ones are numbered, and spelled out in the legend."""
 
 
 def plot_outcomes(series: Series, titles: Sequence[str], x_label: str = "") -> Figure:
     """Plot a point for each case and run, with a line through each case's points and a mark at each limit."""
-    labels = list(series)
-    is_numbered = sum(map(len, labels)) > _MOST_LETTERS
+    labels, step = list(series), 1
+    limits = [re.fullmatch(r"([\d.e+-]+) ?(.*)", label) for label in labels]
+    if is_row := bool(x_label and all(limits)):  # of limits alone, whose unit the axis takes
+        x_label += "".join({f", {own[2]}" for own in limits if own and own[2]})
+        labels = [own[1] for own in limits if own]
+        step = math.ceil(len(" ".join(labels)) / _MOST_LETTERS)
+    is_numbered = not is_row and len(" ".join(labels)) > _MOST_LETTERS
     entries: list[tuple[Artist, str]] = [
         (Line2D([], [], ls="", marker="o", color=style.series_color(0)), "A patient's figure"),
         (Line2D([], [], ls="", marker="x", color=style.ALARM), "Missed"),
@@ -39,11 +46,11 @@ def plot_outcomes(series: Series, titles: Sequence[str], x_label: str = "") -> F
         found = [{case: own[title] for case, own in cases.items() if title in own} for cases in series.values()]
         axes = style.add_chart(figure, box, x_label, "")
         axes.set_title(
-            textwrap.fill(title, 36), fontsize=style.FONT_SIZE, color=style.INK, loc="left", parse_math=False
+            textwrap.fill(title, 30), fontsize=style.FONT_SIZE, color=style.INK, loc="left", parse_math=False
         )
         _draw(axes, found)
         names = [str(number) for number in range(1, len(labels) + 1)] if is_numbered else labels
-        axes.set_xticks(range(len(labels)), names, parse_math=False)
+        axes.set_xticks(range(0, len(labels), step), names[::step], parse_math=False)
     style.add_foot_legend(figure, entries)
     return figure
 
