@@ -54,7 +54,6 @@ class TradeOffPage:
             outcomes=[own for cases in series.values() for own in cases.values()],
             marks=list(map(marks_of, rows)),
             plots=outcome_plots(series, f"Limit of {rows[0]['varied_goal']}"),
-            is_arc=plan.schedule.arc is not None,
             is_sum=plan.case.earlier is not None,
             viewer=viewer_content(plan.case, [*layers, *differences], numbered_beams(plan), (), centre_mm(plan)),
         )
