@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,8 +12,8 @@ from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.model.solution import Explanation, TradeOff
-from mmu_bridge.runtime.cores import core_count
 from mmu_bridge.runtime.memo import Memo
+from mmu_bridge.runtime.parallel import in_parallel
 from mmu_bridge.solve.annealing import relax
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.descent import SolverWorkspace
@@ -59,8 +58,7 @@ class Solved:
         given_gy = min(1.0, float(f"{EXPLAINING.most_given * problem.scale.dose_gy * fractions:.1g}"))
         earlier = [own for own in problem.goals + problem.constraints if own.rank < rank]
         trial = partial(self._trial, rank, [own.key for own in missed + earlier], given_gy / fractions)
-        with ThreadPoolExecutor(core_count()) as pool:
-            trials = list(pool.map(trial, [None, *(own.key for own in binding)]))
+        trials = in_parallel(trial, [None, *(own.key for own in binding)])
         plain, *loosened = (own.mean(axis=0) for own in trials)
         for own, beyond in zip(earlier, trials[0].min(axis=0)[len(missed) :], strict=True):
             if beyond > max(own.beyond(start.values.rows), 0) + 2 * RANKING.slack * own.scale_gy:
