@@ -9,11 +9,11 @@ from importlib import import_module
 from pathlib import Path
 
 
-def command(*arguments, cwd=None, env=None):
-    """With `env`, Python starts afresh, as it reads some variables only then."""
+def command(*arguments, cwd=None, env=None, preexec_fn=None):
+    """With `env` or `preexec_fn`, Python starts afresh, as they must act before it does."""
     line = [sys.executable, "-m", "mmu_bridge", *map(str, arguments)]
-    if env or "forkserver" not in multiprocessing.get_all_start_methods():
-        return subprocess.run(line, capture_output=True, text=True, cwd=cwd, env=env)
+    if env or preexec_fn or "forkserver" not in multiprocessing.get_all_start_methods():
+        return subprocess.run(line, capture_output=True, text=True, cwd=cwd, env=env, preexec_fn=preexec_fn)
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["warm_server"])
     with tempfile.TemporaryDirectory() as folder:

@@ -148,7 +148,7 @@ class RankingSettings:
     dearest_mean: float = 1 / 3  # of the prescription; a higher mean lies in a target, and each 1 % has the same price
     trailing: float = 0.7  # that of safeguards right after the last rank: they yield to a maximum, but not to a mean
     floor: float = 1.4  # that of a floor beside the other safeguards, since a cold spot is the worse fault
-    margin_price: float = 0.15  # above what sparing the organs costs a goal, and well under what a missed one does
+    margin_price: float = 0.1  # above what sparing an organ costs a goal, and well under what a missed one does
     weakening: float = 0.2  # of a rank's price, each time that it would have cost an earlier one
     tries: int = 4  # after which it has less weight than the objective
     slack: float = 0.003  # what later ranks may take from a missed goal, or they could not move at all

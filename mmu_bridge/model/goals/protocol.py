@@ -17,9 +17,9 @@ from mmu_bridge.model.goals.views import View
 
 _PEAK_SHARE, _PEAK_EXPONENT = 0.1, 5
 """A goal on less than this share of a structure, or on an EUD of a higher exponent, is about its peak."""
-_MARGIN_AT_3_MM, _FINE_MM, _COARSEST_MM = 0.025, 1.5, 3.0
-"""A head-and-neck plan's Dx move by up to this share of the prescription from a grid of 3 mm to one of 1.5 mm."""
-_MEANS_SHARE = 0.12
+_MARGIN_AT_3_MM, _FINE_MM, _COARSEST_MM = 0.022, 1.5, 3.0
+"""A head-and-neck plan's Dx move by up to this share of their dose from a grid of 3 mm to one of 1.5 mm."""
+_MEANS_SHARE = 0.3
 """Its organs' means move by so much of that."""
 
 
@@ -101,9 +101,7 @@ class PlacedGoal:
             return 0.0
         size_mm = min(max(self.case.dose_grid.spacing_mm), _COARSEST_MM)
         share = _MARGIN_AT_3_MM * max(size_mm**2 - _FINE_MM**2, 0) / (3**2 - _FINE_MM**2)
-        return min(
-            share * self.case.prescription[1] * (1 if self.is_voxel_wise else _MEANS_SHARE), 0.1 * self.physical_gy
-        )
+        return share * self.physical_gy * (1 if self.is_voxel_wise else _MEANS_SHARE)
 
     @property
     def is_robust(self) -> bool:
