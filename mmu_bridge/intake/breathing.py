@@ -58,7 +58,7 @@ def with_phases(patient: Patient, target_mm: Floats, options: BreathingOptions) 
     reference = found.reference or _most_alike(patient, found.patients, target_mm)
     fixed, names = found.patients[reference], list(found.patients)
     others = f" Left out: {'; '.join(found.left_out)}." * bool(found.left_out)
-    log.info("%s", f"Found the phases {', '.join(names)}, by {found.ordered_by}. Registering to {reference}.{others}")
+    log.info("%s", f"Found the phases {', '.join(names)}, by {found.ordered_by}. The reference is {reference}.{others}")
     phases = tuple(
         BreathingPhase(name, own.image, unmoved() if own is fixed else _registered(fixed, own, name, target_mm))
         for name, own in found.patients.items()
@@ -130,6 +130,7 @@ def _most_alike(patient: Patient, phases: dict[str, Patient], target_mm: Floats)
 
 def _registered(fixed: Patient, moving: Patient, name: str, target_mm: Floats) -> Correspondence:
     """Register a phase as a repeat CT is. The rigid match is only a start, since the beams stay where they are."""
+    log.info("%s", f"Registering phase {name}.")
     paths = [fixed.read_in / path for path in fixed.registration_paths]
     try:
         with unsaid_assumptions():

@@ -12,6 +12,7 @@ from moving_box import MovingBox, mu_by_phase, pulses_of, write_shifted_plan
 from outside_check import read_dose
 from plans import validator_errors, write
 from playwright.sync_api import sync_playwright
+from scipy.io import loadmat, savemat
 
 import mmu_bridge
 from mmu_bridge import Goal, InputError, Protocol
@@ -238,7 +239,13 @@ def test_replan_merges_the_passes_of_a_repainted_plan(folder, repainted, tmp_pat
 
 
 def test_a_sweep_chooses_beams_and_then_paintings(folder, tmp_path):
-    options = BEAMS | {"gantry": [0, 180], "max_beams": 1, "paintings": "auto", "max_interplay": 0.05}
+    options = BEAMS | {
+        "gantry": [0, 180],
+        "spot_spacing": 9,
+        "max_beams": 1,
+        "paintings": "auto",
+        "max_interplay": 0.05,
+    }
     goals = {"objectives": folder / "protocol.toml", "effort": "fast", "report": False}
     (row,) = mmu_bridge.sweep(folder, tmp_path, breathing=True, period=4, **options, **goals)
     assert (row["error"], row["interplay_met"]) == (None, False)
@@ -254,6 +261,18 @@ def test_structures_on_an_average_go_to_the_phase_most_like_it(tmp_path):
     found = case.patient.breathing
     assert (found.names[found.reference], found.left_out) == ("33.3 %", ("series 9 'Ave-IP(3)'",))
     assert any("drawn on a CT that is no phase" in line for line in case.assumptions)
+
+
+def test_the_phases_of_a_workspace_are_its_cubes(folder, case, tmp_path):
+    mmu_bridge.convert_dicom(folder, path := tmp_path / "box.mat")
+    variables, cubes = loadmat(path, variable_names=["ct", "cst"]), np.empty((1, 4), object)
+    for index, phase in enumerate(case.patient.breathing.phases):
+        cubes[0, index] = phase.image.hu.transpose(1, 2, 0).astype(float)
+    variables["ct"]["cubeHU"][0, 0] = cubes
+    savemat(path, {name: variables[name] for name in ("ct", "cst")}, long_field_names=True)
+    read = mmu_bridge.prepare(path, breathing=True, phases=[1, 4, 2], objectives=folder / "protocol.toml", **BEAMS)
+    shifts_mm = read.patient.breathing.shifts_mm(np.zeros((1, 3)))
+    assert shifts_mm == pytest.approx(np.outer([0, -4, 6], [0, 0, 1]), abs=0.05)
 
 
 def test_a_phase_of_something_else_is_refused(folder, tmp_path):
