@@ -15,6 +15,7 @@ from mmu_bridge.model.course import Course
 from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.interplay import USUAL_MAX_INTERPLAY, Breath, Interplay
 from mmu_bridge.model.delivery.limits import Limits
+from mmu_bridge.model.delivery.painting import MOST_VISITS
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.scope import Scope
@@ -161,7 +162,8 @@ def interplay_cautions(
     listed = ", and ".join(
         f"{case.structures[own.structure].name}'s from {own.in_4d:.1f} to {own.in_a_fraction:.1f} %" for own in large
     )
-    raised = f"INTERPLAY: in one fraction it raises D5 - D95: {listed}. {_remedy(limits)}"
+    worst = ", at the worst period," * (len(interplay.moving.breathing.periods_s) > 1)
+    raised = f"INTERPLAY: in one fraction{worst} it raises D5 - D95: {listed}. {_remedy(limits)}"
     return [raised, *_lost_goals(judged, interplay)]
 
 
@@ -173,12 +175,10 @@ def _remedy(limits: Limits | None) -> str:
     asked = limits.delivery
     missed = f"The goal of {asked.max_interplay:g} points is MISSED. " if asked.max_interplay else ""
     time = "the time that is allowed, " * bool(asked.max_time_s)
-    barred = f" Under {spell('max_layers')} no beam returns to a layer, which light layers need." * bool(
-        asked.max_layers
-    )
-    return (
-        f"{missed}No paintings were found that do better within {time}the minimum MU and the machine's timing.{barred}"
-    )
+    visits = f"up to {MOST_VISITS} visits to a layer"
+    if asked.max_layers:
+        visits = f"the one visit to a layer that {spell('max_layers')} leaves"
+    return f"{missed}No better paintings were found within {time}the minimum MU, the machine's timing and {visits}."
 
 
 def _lost_goals(judged: JudgedDose, interplay: Interplay) -> list[str]:

@@ -18,12 +18,12 @@ from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.delivery.delivery_time import Clock, Timeline
 from mmu_bridge.model.delivery.interplay import Breath, MovingDose, phase_shares
 from mmu_bridge.model.delivery.limits import Limits, round_to_resolution
-from mmu_bridge.model.delivery.painting import Paintings, passes_of, shared_out
+from mmu_bridge.model.delivery.painting import MOST_VISITS, Paintings, passes_of, shared_out
 from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.plan import Plan
 
 _MOST_PAINTINGS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
-_VISITS, _PAINTINGS_IN_A_VISIT = (2, 3, 4, 6, 8, 12), 4
+_VISITS, _PAINTINGS_IN_A_VISIT = (2, 3, 4, 6, 8, MOST_VISITS), 4
 _FORECAST_VISITS = 2
 """The visits to a layer are much alike, so that this many stand for all."""
 _MU_STEP = math.sqrt(2)

@@ -12,6 +12,9 @@ import numpy as np
 from mmu_bridge.model.arrays import Ints
 from mmu_bridge.model.delivery.spots import SpotLayout
 
+MOST_VISITS = 12
+"""To one layer. Interplay falls only with the root of the visits, and each costs a switch of energy."""
+
 
 class Pass(NamedTuple):
     """A pass is a path over some spots that is scanned `repeats` times. DICOM gives it a pair of control points."""
