@@ -9,11 +9,12 @@ async function showPhase() {
   const [number, how] = [control("phase").valueAsNumber, control("phase-view").selectedIndex];
   const phase = data.phases[number];
   const ct = phase.cts[how - 1];
-  control("phase-name").textContent = control("phase").ariaValueText = phase.name;
+  const layer = layerNamed(phase.layer);
+  const lacking = layer ? "" : ", whose own dose is not in this page";
+  control("phase-name").textContent = control("phase").ariaValueText = phase.name + lacking;
   if (ct) ct.cube ??= await Cube.of(ct);
   if (number !== control("phase").valueAsNumber || how !== control("phase-view").selectedIndex) return;
   state.other = ct && { ct, isAlone: how === 1 };
-  const layer = layerNamed(phase.layer);
   if (layer) await chooseLayer(layer);
   draw();
 }
