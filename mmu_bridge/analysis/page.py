@@ -16,7 +16,7 @@ from mmu_bridge.analysis.delivery import EXAMPLE_TIMING
 from mmu_bridge.analysis.ntcp import model_text, organs_cell, percent_cell, threshold_cell
 from mmu_bridge.analysis.plots.breathing import plot_breathing
 from mmu_bridge.analysis.scorecard import safeguard_cells
-from mmu_bridge.analysis.tables import figure, floored
+from mmu_bridge.analysis.tables import figure, floored, time_form
 from mmu_bridge.model.biology.ntcp import CAVEAT
 from mmu_bridge.model.goals.objective import Robustness
 from mmu_bridge.model.goals.wording import describe_span
@@ -72,7 +72,7 @@ TEMPLATES.filters |= {
 }
 TEMPLATES.filters |= {own.__name__: own for own in (motion_statement, interplay_statement, interplay_cells)}
 TEMPLATES.filters["breathing_image"] = lambda summary: image_source(plot_breathing(summary))
-TEMPLATES.globals["ntcp_caveat"] = CAVEAT
+TEMPLATES.globals |= {"ntcp_caveat": CAVEAT, "time_form": time_form}
 TEMPLATES.filters |= {"number": _number, "span": lambda ends, form=",.4g": describe_span(ends, form)}
 TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 

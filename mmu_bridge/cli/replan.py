@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from mmu_bridge.analysis.tables import figure, print_table
+from mmu_bridge.analysis.tables import figure, print_table, time_form
 from mmu_bridge.cli.flags import Out
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.recompute import print_comparisons
@@ -48,9 +48,10 @@ def replan(
 
 
 def _column(summary: dict[str, Any]) -> dict[str, str]:
+    seconds = summary["delivery_time"] and summary["delivery_time"]["total_s"]
     cells = {
         "Deliverable": "yes" if summary["deliverable"] else "NO",
-        "Delivery, s": figure(summary["delivery_time"] and summary["delivery_time"]["total_s"], ",.1f"),
+        "Delivery, s": figure(seconds, time_form(seconds)),
         "Layers": f"{summary['layers_used']:,}",
         "Spots": f"{summary['spots_used']:,}",
         "Least MU": f"{summary['mu_range'][0]:.4g}",

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from mmu_bridge.analysis.tables import figure, print_table
+from mmu_bridge.analysis.tables import figure, print_table, time_form
 from mmu_bridge.cli.flags import Out
 from mmu_bridge.cli.status import end_with
 from mmu_bridge.options.sweeping import SweepOptions
@@ -69,4 +69,5 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     remark = ", ".join(marks_of(row))
     method = row["method"] + (f", within {row['max_time_s']:g} s" if row["max_time_s"] else "")
     method += f", {describe_limit(row)}" if row["varied_goal"] else ""
-    return method, f"{row['minimum']:g}", *(figure(row[name], form) for name, form in _FIGURES.values()), remark
+    forms = dict(_FIGURES.values()) | {"delivery_time_s": time_form(row["delivery_time_s"], ".1f")}
+    return method, f"{row['minimum']:g}", *(figure(row[name], form) for name, form in forms.items()), remark

@@ -14,9 +14,9 @@ from mmu_bridge.intake.protocol import Protocol
 from mmu_bridge.model.biology.published_ntcp import PUBLISHED
 from mmu_bridge.model.errors import InputError, located, nearest_names
 from mmu_bridge.model.name_matching import index_of, without_separators
-from mmu_bridge.options.planning import DoseSource
+from mmu_bridge.options.planning import DoseSource, EarlierDoseOptions
 from mmu_bridge.options.spec import Kind, PathLike, ProtocolValue
-from mmu_bridge.options.sweeping import SweepOptions
+from mmu_bridge.options.sweeping import OF_ANATOMY, SweepOptions
 from mmu_bridge.runtime.spelling import spell
 from mmu_bridge.settings.objectives_references import names_in_use
 from mmu_bridge.settings.patients_csv import PatientRow, read_patients
@@ -31,6 +31,8 @@ _OWN_OPTIONS = (
 COLUMNS = (*_OWN_OPTIONS, "fractions", "compare_scale", "compare_fractions")
 """The table's columns that are about no structure and no model."""
 _IN_PROTOCOL = ("fractions", "prescription", "name", "factor")
+_LARGEST_FACTOR = 10
+"""This multiplies the odds by 22,000, which no risk factor does. An age or a weight would be larger."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,11 @@ def _with_row(member: Member, row: PatientRow) -> Member:
         with located(name):
             changes[name] = _option_value(SweepOptions.options()[name].kind, row.cells[name, ""], row)
     options = replace(member.options, **changes)
+    for group in (*OF_ANATOMY, EarlierDoseOptions):
+        group.among(vars(options))
+    paths = (path for path in options.paths() if path not in member.options.paths())
+    if lost := [path for path in paths if not os.path.exists(path)]:  # noqa: PTH110 (pathlib can raise)
+        raise InputError(f"there is no {lost[0]}; check the path")
     if any(kind in _IN_PROTOCOL for kind, _ in row.cells):
         options = replace(options, objectives=Protocol._of_tables(_edited(tables_of(options.objectives), row)))
     doses = [(label, cell) for (kind, label), cell in row.cells.items() if kind == "compare"]
@@ -178,7 +185,15 @@ def _set_factor(models: Sequence[dict[str, Any]], subject: str, cell: str, row: 
         for name in dict.fromkeys([*factors, *(published.factors if published else ())]):
             if plain(subject) in (plain(name), whose + plain(name)):
                 others = {own: value for own, value in factors.items() if plain(own) != plain(name)}
-                model[keys.get("factors", "factors")] = others | {name: cell if published else row.number_in(cell)}
+                model[keys.get("factors", "factors")] = others | {name: cell if published else _term(cell, row)}
                 found.append(name)
     if not found:
         raise InputError("no [[ntcp]] table of the protocol has this factor; correct the heading")
+
+
+def _term(cell: str, row: PatientRow) -> float:
+    if abs(number := row.number_in(cell)) > _LARGEST_FACTOR:
+        raise InputError(
+            f"{cell} would be added to the model's sum as it is; give the patient's value times its coefficient"
+        )
+    return number

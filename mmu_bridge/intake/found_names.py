@@ -56,7 +56,20 @@ def found_names(source: Path, options: ImportOptions) -> list[FoundName]:
     indices = {name: roster.look_up(names) for name, names in wanted.items()}
     unclaimed = [name for index, name in enumerate(drawn) if index not in indices.values()]
 
+    def lacks_parts(index: int, within: tuple[int, ...] = ()) -> bool:
+        """Tell whether a structure is derived from so little that planning will skip it."""
+        if index < len(drawn) or known[index] not in derived or index in within:
+            return False
+
+        def is_missing(part: str) -> bool:
+            return (own := roster.look_up([part])) is None or lacks_parts(own, (*within, index))
+
+        entry = file.structures[known[index]]
+        return (bool(entry.union) and all(map(is_missing, entry.union))) or any(map(is_missing, entry.intersect))
+
     def found(name: str, index: int | None) -> FoundName:
+        if index is not None and lacks_parts(index):
+            return FoundName(name, "", "derived from what is missing")
         if index is not None:
             how = (
                 ""

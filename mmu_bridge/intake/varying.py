@@ -32,7 +32,10 @@ class Variation(NamedTuple):
             re.IGNORECASE,
         )
         words = re.findall(r"[^,;\s]+", asked[3]) if asked else []
-        if not (asked and words and all(re.fullmatch(r"(0|[1-9]\d{0,8})?(\.\d+)?", word) for word in words)):
+        is_plain = all(re.fullmatch(r"(0|[1-9]\d{0,8})?(\.\d+)?", word) for word in words)
+        # Where something else parts the limits, as in 22,5;30, a comma between digits is a decimal mark.
+        has_decimal_comma = asked and re.search(r"\d,\d", asked[3]) and re.search(r"\d(\s*;\s*|,?\s+)\d", asked[3])
+        if not (asked and words and is_plain) or has_decimal_comma:
             raise InputError(
                 f"'{text}' is not understood; write it as in {_EXAMPLE}, with decimal points", option="vary"
             )
@@ -75,6 +78,8 @@ class Variation(NamedTuple):
             for goal in found or protocol.goals
             if _parts(goal)
         )
+        if len({goal.rank for goal in found}) == 1:
+            raise InputError(f"'{self.subject}' could be any of {listed}; give them different ranks", option="vary")
         if found:
             raise InputError(
                 f"'{self.subject}' could be any of {listed}; add its rank, as in 'Dmean rank 2=18,22'", option="vary"

@@ -31,6 +31,8 @@ _FAR_ABOVE = 1.5
 """Times the highest prescription. A V75 beyond this limits nothing, so it was probably meant in percent."""
 _FAR_OFF = (1 / 30, 10)
 """A dose outside these multiples of the prescription is nearer to a slip between Gy and cGy than to any usual limit."""
+_FITS_PRESCRIPTION = (0.85, 1.03)
+"""The default safeguards hold a target between these shares, so a goal outside them belongs to another prescription."""
 
 Found = list[tuple[str, Entry, int]]
 """Each entry with its place in the file, and the index of its structure."""
@@ -59,6 +61,7 @@ def apply_objectives(
         if file.prescribe == "this_plan":
             found = _of_this_plan(found, structures, prescribed)
         demands = _demands(structures, prescribed, found, stored.fractions, grid, _alpha_betas(file, roster, found))
+        _account_for_other_prescriptions(structures, prescribed, found, is_plan_only=file.prescribe == "this_plan")
         demands, skipped = _with_ntcp_goals(demands, file, roster, models)
         scope = PLAN_ONLY if file.prescribe == "this_plan" else WHOLE
         stored = replace(stored, omissions=tuple(skipped), prescribed=scope, ntcp=())
@@ -297,6 +300,28 @@ def _account_for_doubts(structures: list[Structure], references: dict[int, float
         has_choice = index not in references and len(set(references.values())) > 1
         if goal.dose_percent and has_choice and structures[index].kind is StructureKind.TARGET:
             assume(f"{said} in percent of the highest prescription, {highest_gy:g} Gy, as it has none of its own.")
+
+
+def _account_for_other_prescriptions(
+    structures: list[Structure], prescribed: dict[int, float], found: Found, *, is_plan_only: bool
+) -> None:
+    """Name each target whose coverage is in Gy and does not fit its prescription, as when only that was changed."""
+    for index, dose_gy in prescribed.items():
+        asked = [
+            (goal.course_dose_gy or (goal.dose_percent or 0) * dose_gy / 100, goal, entry)
+            for _, entry, own in found
+            if own == index and isinstance(entry, GoalEntry) and _asks_for_dose(entry) and (goal := entry.spelled)
+            if entry.beam is None and entry.this_plan_only == is_plan_only and not goal.equivalent
+        ]
+        if not asked:
+            continue
+        most_gy, goal, entry = max(asked, key=lambda own: own[0])
+        share = round(most_gy / dose_gy, 6)
+        if goal.course_dose_gy and not _FITS_PRESCRIPTION[0] <= share <= _FITS_PRESCRIPTION[1]:
+            assume(
+                f"In '{structures[index].name}', '{entry.wording}' asks for {100 * share:.0f} % of the prescription of "
+                f"{dose_gy:g} Gy, and is followed as it stands. Give it in percent if it is to follow the prescription."
+            )
 
 
 def _dose_gy(entry: Entry) -> float:

@@ -132,8 +132,9 @@ def saved_summary(folder: Path, inputs: dict[str, Any], options: SweepOptions) -
             made_by = f"{folder} is listed as release {recorded['software_version']} made it"
             log.warning("%s; %s optimises it again.", made_by, spell("force", True))
     if changed:
+        what = ", ".join("protocol, or change to it in the table" if own == "objectives" else own for own in changed)
         raise InputError(
-            f"{folder} holds a run with another {', '.join(changed)}; choose another folder, "
+            f"{folder} holds a run with another {what}; choose another folder, "
             f"or replace it with {spell('force', True)}"
         )
     if not (folder / "weights.mat").is_file():

@@ -17,6 +17,7 @@ from mmu_bridge.intake.objectives import read_settings
 from mmu_bridge.intake.protocol import Protocol
 from mmu_bridge.intake.varying import Variation
 from mmu_bridge.model.errors import InputError
+from mmu_bridge.model.name_matching import matches_of
 from mmu_bridge.options.anatomy import ImportOptions, RegistrationChoice
 from mmu_bridge.options.spec import Kind, PathLike, ProtocolValue, path_of
 from mmu_bridge.options.sweeping import OF_ANATOMY, SweepOptions
@@ -132,6 +133,7 @@ def _task(name: str, member: Member, out: Path, runs: tuple[Run, ...]) -> CaseTa
             if variation:
                 protocol = Protocol._of_tables(tables_of(options.objectives))
                 varied, unit = dict(variation.protocols(protocol).items()), variation.unit_in(protocol)
+                _check_varied_structure(member, variation.goal_in(protocol).structure)
     except InputError as error:
         member = replace(member, error=str(error))
     subject = variation.subject if variation else ""
@@ -143,6 +145,17 @@ def _task(name: str, member: Member, out: Path, runs: tuple[Run, ...]) -> CaseTa
         varied,
         unit,
     )
+
+
+def _check_varied_structure(member: Member, name: str) -> None:
+    """Refuse a patient whose varied goal would be skipped. Their plans would differ by chance, and not by the limit."""
+    for own in found_names(member.source, ImportOptions.among(vars(member.options))):
+        if not own.structure and matches_of(name, [own.name]):
+            remark = f" ({own.remark})" * bool(own.remark)
+            raise InputError(
+                f"the patient has no {name}{remark}, so its limit cannot be varied; give its name, or leave them out",
+                option="vary",
+            )
 
 
 def _name_rows(task: CaseTask) -> list[Row]:

@@ -15,7 +15,7 @@ import numpy as np
 import pydicom
 import pytest
 import scipy.io
-from cohorts import NAMES, write_cohort
+from cohorts import NAMES, PROTOCOL, write_cohort
 from plans import command, write
 
 import mmu_bridge
@@ -118,6 +118,51 @@ def test_names_are_listed_before_planning_with_what_is_wrong(cohort, tmp_path):
     assert done.returncode == 1 and not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("heading", "cell", "problem"),
+    [
+        ("factor baseline", "63", "times its coefficient"),
+        ("hu_table", "lost.csv", "lost.csv"),
+        ("earlier_scale", "2", "earlier_dose"),
+    ],
+)
+def test_a_cell_that_cannot_be_planned_is_named_before_planning(cohort, tmp_path, heading, cell, problem):
+    root, options = cohort
+    patients = write(tmp_path / "table.csv", f"patient,{heading}\n{root / 'a'},{cell}\n{root / 'b'},\n")
+    rows = mmu_bridge.sweep([], tmp_path / "out", patients=patients, dry_run=True, gantry=[0], **options)
+    [found] = [row for row in rows if not row["name"]]
+    assert found["case"] == "a" and "line 2" in found["remark"] and problem in found["remark"]
+
+
+def test_what_a_patient_lacks_is_not_listed_as_derived_and_is_not_varied(cohort, tmp_path):
+    root, options = cohort
+    derived = '[structures.Near]\nunion = ["Gland"]\nmargin_mm = 3\n[structures.Nearer]\nunion = ["Near"]\n'
+    options = options | {"objectives": write(tmp_path / "protocol.toml", PROTOCOL + derived), "dry_run": True}
+    rows = mmu_bridge.sweep([root / "a", root / "c"], tmp_path / "out", **options)
+    found = {(row["case"], row["structure"]) for row in rows if row["name"].startswith("Near")}
+    assert found == {("a", "Near"), ("a", "Nearer"), ("c", "")}
+    rows = mmu_bridge.sweep([root / "a", root / "c"], tmp_path / "out", vary="parotis Dmean=10,20", **options)
+    assert [row["case"] for row in rows if "cannot be varied" in row["remark"]] == ["c"]
+
+
+@pytest.mark.parametrize(
+    ("prescription", "goals", "share"),
+    [
+        (40, ["D95% >= 57 Gy"], "142 %"),
+        (70, ["V57Gy >= 95%", "Dmin >= 50 Gy"], "81 %"),
+        (60, ["D95% >= 57 Gy", "Dmin >= 45 Gy"], None),
+        (70, ["D95% >= 95%", "Dmin >= 50 Gy"], None),
+        (40, ["Dmean >= 115%"], None),
+    ],
+)
+def test_coverage_in_gy_that_does_not_fit_the_prescription_is_a_caution(phantom_file, prescription, goals, share):
+    protocol = Protocol(goals=[Goal("PTV", text) for text in goals], prescription={"PTV": prescription})
+    case = mmu_bridge.read_case(phantom_file, objectives=protocol)
+    cautions = mmu_bridge.summarize(mmu_bridge.evaluate(case, np.ones(case.spots.count)))["cautions"]
+    found = re.findall(r"asks for (\d+ %) of the prescription", " ".join(cautions))
+    assert found == ([share] if share else [])
+
+
 def test_a_patient_without_a_row_is_not_planned_with_anothers_beams(cohort, tmp_path):
     root, options = cohort
     patients = write(tmp_path / "one.csv", "patient\nA\n")
@@ -194,6 +239,10 @@ def test_each_limit_is_planned_from_its_neighbour_and_can_be_exported(phantom_fi
         ("Parotid Dmean=2000 cGy", "in the unit of the goal"),
         ("Parotid Dmean", "is not understood"),
         ("Parotid Dmean=0,05", "decimal points"),
+        ("Parotid Dmean=22,5;30", "decimal points"),
+        ("Parotid Dmean=22,5 30", "decimal points"),
+        ("Parotid Dmean=22,5, 30", "decimal points"),
+        ("Parotid Dmean=18, 22.5; 30", ["Dmean <= 30 Gy", "Dmean <= 22.5 Gy", "Dmean <= 18 Gy"]),
     ],
 )
 def test_the_varied_goal_is_found_however_it_is_spelt(text, expected):

@@ -146,7 +146,11 @@ def test_a_goal_out_of_reach_is_missed_and_spoils_nothing(tank, mixed, tmp_path)
     assert not plan.passes and "GOAL MISSED: of rank 1, Body V1000000Gy/s >= 50%." in summary["cautions"]
     assert summary["scorecard"]["goals"][1]["met"] and plan.objective <= mixed.objective
     mmu_bridge.write_report(plan, tmp_path / "report.html")
-    assert "Missed: Body V1000000Gy/s" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Missed: Body V1000000Gy/s" in page
+    shown = re.search(r"<b>([\d.]+) s</b>delivery", page)[1], re.search(r"([\d.]+) s of beam-on", page)[1]
+    times = summary["delivery_time"]["total_s"], summary["delivery_time"]["beam_on_s"]
+    assert tuple(map(float, shown)) == pytest.approx(times, abs=0.006)
 
 
 def test_a_sweep_does_not_reuse_a_run_whose_goal_was_about_another_dose(tank, tmp_path):

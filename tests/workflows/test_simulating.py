@@ -119,7 +119,9 @@ def test_the_command_gives_the_reference_dose_from_paths_with_spaces_and_accents
     summary = json.loads((odd / "out/summary.json").read_text(encoding="utf-8"))
     assert summary["comparisons"][0]["high_dose_ratio"] == pytest.approx(1, abs=0.015)
     assert summary["monte_carlo"]["pencil_beam"][0]["high_dose_ratio"] == pytest.approx(1, abs=0.02)
-    assert "Monte Carlo against pencil beam" in (odd / "out/report.html").read_text(encoding="utf-8")
+    page = (odd / "out/report.html").read_text(encoding="utf-8")
+    assert "Monte Carlo against pencil beam" in page and "too noisy to be sure" in page
+    assert '<div class="verdict">' not in page
     assert "MCsquare" in pydicom.dcmread(odd / "out/dose.dcm").SeriesDescription
     assert not list((odd / "tmp").iterdir())
 
