@@ -246,8 +246,7 @@ class _CaseWork:
         if self._is_anatomy:
             results.prepare(case)
         kept = {}
-        # A neighbour would hold an arc to its few layers, and a tighter limit could then ruin the target.
-        if neighbour is not None and run.method is Method.GRADUATED and not vars(options)["arc"]:
+        if neighbour is not None and run.method is Method.GRADUATED:
             solver_options = replace(solver_options, start=neighbour)  # type: ignore[arg-type]
             kept = {"choice": neighbour.beam_choice} if isinstance(neighbour, Plan) and not self._is_anatomy else {}
         for_results = (partial(place_structures, case), load_report)[: 1 + options.report]

@@ -24,12 +24,11 @@ from mmu_bridge.analysis.cohort import goal_rows, series_of, wide_rows
 from mmu_bridge.analysis.sweep_table import figures_of, marks_of, passes
 from mmu_bridge.intake.cohort import COLUMNS
 from mmu_bridge.intake.varying import Variation
-from mmu_bridge.options.planning import SpotLimits
 from mmu_bridge.runtime import memory_sharing
 from mmu_bridge.runtime.memory_sharing import OverWorkerLimit, claim_memory, shared_memory
 from mmu_bridge.settings.patients_csv import read_patients
 from mmu_bridge.workflows import cluster as cluster_module
-from mmu_bridge.workflows import direct, planning, sweep_task
+from mmu_bridge.workflows import planning, sweep_task
 from mmu_bridge.workflows.cluster import one_for_each_worker
 
 
@@ -349,16 +348,9 @@ def test_a_lost_safeguard_and_a_missed_interplay_are_not_passed_over(swept):
     assert floors == [86, 70]
 
 
-def test_an_arc_is_not_held_to_its_neighbours_layers(cohort, tmp_path, monkeypatch):
+@pytest.mark.parametrize("limits", ["12,6", "6"])
+def test_an_arc_that_spares_a_gland_first_still_covers_the_target(cohort, tmp_path, limits):
     root, options = cohort
-    starts = []
-
-    def solve(case, limits, solver_options, *_, **__):
-        starts.append(solver_options.start)
-        return planning.given_plan(case, 100.0 * (np.arange(case.spots.count) == 0), SpotLimits())
-
-    monkeypatch.setattr(direct, "optimized_plan", solve)
-    for arc in (True, False):
-        out = tmp_path / str(arc)
-        mmu_bridge.sweep(root / "a", out, gantry=[0, 20, 40], arc=arc, vary="Gland Dmean=12,6", **options)
-    assert [start is None for start in starts] == [True, True, True, False]
+    arc = {"gantry": [0, 20, 40, 60, 80, 100], "arc": True, "machine": "arc-like"}
+    rows = mmu_bridge.sweep(root / "a", tmp_path / "out", vary=f"Gland Dmean={limits}", **options | arc)
+    assert [row["scorecard"]["missed"] for row in rows] == [0] * len(limits.split(","))

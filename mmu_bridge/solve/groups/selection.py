@@ -68,7 +68,7 @@ class Selection:
                 return
         assert spots.layout is not None
         self._groups = groups = Groups(spots.layout.layer, spots.layout.layer_count, spots, limits, start.task)
-        opening = relax(workspace, approach(workspace, open_up(workspace, start)), SELECTION.stages_to_adapt)
+        opening = self._opening(start)
         if not opening.weights.any():
             return
         # Prices and tolerances are shares of the cost, which must not grow with a limit that no choice can meet.
@@ -89,13 +89,23 @@ class Selection:
             opening = self._relaxed(opening, reachable) if reachable.size < groups.count else opening
         paths = EFFORTS[self._effort].paths + SPARE_PATHS * (is_small and limits.delivery.is_limited)
         self._finish(draft := self._best_draft(opening, paths, SELECTION.spares * is_small))
-        if limits.delivery.is_limited and (lost := self._lost_goals(opening)):
-            self._regain_goals(
-                opening,
-                draft,
-                min(goal.rank for goal in lost),
-                is_small=opening_visits < EFFORTS[Effort.NORMAL].spare_visits,
-            )
+        lost = [goal.rank for goal in self._lost_goals(opening)] if limits.delivery.is_limited else []
+        # An earlier rank is left to `solve_by_rank`, which solves without the later ones and then adds them again.
+        if lost and min(lost) >= math.floor(max(goal.rank for goal in self._problem.goals)):
+            is_small = opening_visits < EFFORTS[Effort.NORMAL].spare_visits
+            self._regain_goals(opening, draft, min(lost), is_small=is_small)
+
+    def _opening(self, start: Iterate) -> Iterate:
+        """Optimise with all groups open, and go on while a goal that seems out of reach is still coming nearer."""
+        workspace, stages = self._workspace, SELECTION.stages_to_adapt
+        now = relax(workspace, approach(workspace, open_up(workspace, start)), stages)
+        for _ in range(RANKING.patience):
+            before, levels = now, conceded_levels(self._problem, now, -SELECTION.still_asked)
+            missed = [goal for goal in self._problem.goals if goal in levels]
+            now = relax(workspace, now, stages) if missed else now
+            if not any(now.miss(goal) < RANKING.closing_in * before.miss(goal) for goal in missed):
+                break
+        return now
 
     def _best_draft(self, opening: Iterate, paths: tuple[Path, ...], spares: int = 0) -> Draft:
         checkpoint, drafts = Checkpoint.of(self._workspace, opening), list[tuple[Draft, Checkpoint]]()

@@ -243,7 +243,10 @@ def _price(goal: PlacedGoal, goals: Sequence[PlacedGoal]) -> float:
     # A later rank's prices must stay well under those of the earlier ones. The first has only objectives to beat.
     if goal.rank == min(own.rank for own in goals):
         return worth(goal)
-    return worth(goal) / min(worth(own) for own in goals if own.rank == goal.rank)
+    least = min(worth(own) for own in goals if own.rank == goal.rank)
+    # Coverage in the last rank needs as much as in an only one, or it would yield to the default objectives.
+    is_last_coverage = least == RANKING.target and goal.rank == max(own.rank for own in goals)
+    return worth(goal) / least * (RANKING.alone if is_last_coverage else 1.0)
 
 
 def _figure_count(case: Case, formulation: Formulation) -> int:
