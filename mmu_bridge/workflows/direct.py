@@ -1,5 +1,6 @@
 """Prepare a case from a patient with no matrix file between, and go on to a written plan."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -118,6 +119,7 @@ def plan_directly(
             release_freed_memory()
             _ = plan.solution.explanations
             case.memo.forget(TILES)
+            gc.collect()  # the finished solve still holds them, in a cycle
             release_freed_memory()
         return plan, folder.write(plan)
 
