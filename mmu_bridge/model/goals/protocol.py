@@ -101,7 +101,10 @@ class PlacedGoal:
             return 0.0
         size_mm = min(max(self.case.dose_grid.spacing_mm), _COARSEST_MM)
         share = _MARGIN_AT_3_MM * max(size_mm**2 - _FINE_MM**2, 0) / (3**2 - _FINE_MM**2)
-        return share * self.physical_gy * (1 if self.is_voxel_wise else _MEANS_SHARE)
+        # An earlier dose keeps its own grid, so only this plan's part of a sum can move.
+        had_gy = self.points.distribution(np.zeros(self.case.dose_grid.size)).mean if self.case.earlier else 0.0
+        own_gy = self.physical_gy * (1 - had_gy / self.dose_gy) if had_gy < self.dose_gy else 0.0
+        return share * own_gy * (1 if self.is_voxel_wise else _MEANS_SHARE)
 
     @property
     def is_robust(self) -> bool:
