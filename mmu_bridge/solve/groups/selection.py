@@ -93,7 +93,11 @@ class Selection:
         # An earlier rank is left to `solve_by_rank`, which solves without the later ones and then adds them again.
         if lost and min(lost) >= math.floor(max(goal.rank for goal in self._problem.goals)):
             is_small = opening_visits < EFFORTS[Effort.NORMAL].spare_visits
+            before = self._incumbent.best
             self._regain_goals(opening, draft, min(lost), is_small=is_small)
+            if (best := self._incumbent.best) and best is not before:  # the safeguards get what those groups allow
+                used = np.flatnonzero(groups.totals(best.weights))
+                self._finish(self._draft(replace(opening, weights=best.weights), used, used.size))
 
     def _opening(self, start: Iterate) -> Iterate:
         """Optimise with all groups open, and go on while a goal that seems out of reach is still coming nearer."""
@@ -144,10 +148,13 @@ class Selection:
         later: Levels = dict.fromkeys((goal for goal in problem.goals if goal.rank > rank), Level(Status.IGNORED))
         opening = relax(self._workspace, problem.with_levels(opening, later), SELECTION.stages_to_adapt)
         paths = (SPARE_PATHS + EFFORTS[Effort.NORMAL].paths)[: None if is_small else 1]
-        for path in paths if delivery.track or self._timed else ():
-            self._finish(draft := self._best_draft(opening, (path,)))
-            if not self._lost_goals(opening):
+        best = self._incumbent.best
+        for path in paths if delivery.track or self._timed or is_small else ():
+            self._finish(own := self._best_draft(opening, (path,)))
+            if all(goal.rank > rank for goal in self._lost_goals(opening)):
                 return
+            if self._incumbent.best is not best:  # the exchange starts from the best set so far
+                draft, best = own, self._incumbent.best
         if not delivery.track:
             held = problem.hard_limits + problem.goals
             exchange = Exchange(
