@@ -78,16 +78,20 @@ def _from_dicom(patient: Patient, named: Sequence[str]) -> _Scans:
     with located(patient.path):
         found = find_phases(contents, own, named)
 
-    def in_phase(series: DicomEntry) -> Patient:
+    def in_phase(name: str, series: DicomEntry) -> Patient:
         if series.path == own.path:
             return patient
-        stack = read_stack(series)
+        with unsaid_assumptions(), recorded_assumptions() as flaws:
+            stack = read_stack(series)
+        for flaw in flaws:
+            if flaw not in patient.assumptions:
+                assume(f"Phase {name}: {flaw}")
         for doubt in doubts_about(series):
             assume(doubt)
         image = read_image(stack, regular_grid(stack.grid, patient.image.grid.spacing_mm))
         return replace(patient, ct=replace(image, curve=patient.image.curve), files=tuple(series.headers))
 
-    patients = dict(zip(found.names, map(in_phase, found.series), strict=True))
+    patients = {name: in_phase(name, series) for name, series in zip(found.names, found.series, strict=True)}
     left_out = tuple(f"series {one.number or '(no number)'} '{one.label}'".removesuffix(" ''") for one in found.others)
     reference = next((name for name, one in patients.items() if one is patient), None)
     return _Scans(patients, reference, found.ordered_by, left_out)
@@ -100,6 +104,8 @@ def _from_workspace(patient: Patient, named: Sequence[str]) -> _Scans:
     names = [word.strip() for name in named for word in name.split(",")] or every
     if not 1 < len(names) == len(set(names) & set(every)):
         raise InputError(f"{patient.path}: give two or more of the numbers 1 to {count}, each once", option="phases")
+    if "1" not in names:
+        raise InputError(f"{patient.path}: the structures are those of phase 1; name it too", option="phases")
     ct = read_variables([patient.read_in / patient.path], ["ct"])["ct"]
 
     def in_phase(name: str) -> Patient:
@@ -110,7 +116,7 @@ def _from_workspace(patient: Patient, named: Sequence[str]) -> _Scans:
 
     assume("The structures are those of the first phase, and follow our own registration; ct.dvf is not used.")
     patients = {name: patient if name == "1" else in_phase(name) for name in names}
-    return _Scans(patients, "1" if "1" in names else None, "the order that was given" if named else "their order in ct")
+    return _Scans(patients, "1", "the order that was given" if named else "their order in ct")
 
 
 def _most_alike(patient: Patient, phases: dict[str, Patient], target_mm: Floats) -> str:

@@ -13,6 +13,7 @@ from mmu_bridge.registration.deformable import register_deformably
 from mmu_bridge.registration.measures import NEAR_MM, distance_mm, measured_fit
 from mmu_bridge.registration.rigid import register_rigidly
 from mmu_bridge.registration.scan import Scan, coarsened
+from mmu_bridge.registration.target import carrying, missed_moves
 from mmu_bridge.runtime.assumptions import assume
 from mmu_bridge.runtime.spelling import spell
 
@@ -146,7 +147,16 @@ def _accepted(transform: Transform, source: str, fit: Fit) -> Correspondence:
 
 def own_deformable(fixed: Scan, moving: Scan, target_mm: Floats, rigid: Transform) -> Correspondence:
     """Register each way separately, so that the way there and back is a test of both."""
-    there, back = register_deformably(fixed, moving, rigid), register_deformably(moving, fixed, rigid.inverse())
+    there, way_back = register_deformably(fixed, moving, rigid), rigid.inverse()
+    if moves := missed_moves(fixed, moving, target_mm, rigid, there):
+        there = register_deformably(fixed, moving, carrying(fixed, rigid, moves))
+        way_back = carrying(moving, way_back, [move.reversed(rigid) for move in moves])
+        if (off_mm := max(move.off_mm(rigid, there) for move in moves)) > _FIELD_DOUBTFUL_MM:
+            assume(
+                f"A target by itself matches best {off_mm:.1f} mm from where the deformable registration takes it. "
+                "Hold its motion against what you see in the CTs."
+            )
+    back = register_deformably(moving, fixed, way_back)
     return _checked_field(fixed, moving, target_mm, rigid, Correspondence(there, back, "by symmetric demons"))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import SimpleITK
 
-from mmu_bridge.model.geometry.transform import Transform
+from mmu_bridge.model.geometry.transform import Transform, centres_mm
 from mmu_bridge.registration.scan import Scan, box_of, coarsened, grid_of, part_of, to_itk
 
 _LEVELS = ((12.0, 60), (6.0, 40), (3.0, 20))
@@ -14,7 +14,7 @@ _RIM_MM = 25.0
 
 
 def register_deformably(fixed: Scan, moving: Scan, start: Transform) -> Transform:
-    """Return the transform from `fixed` to `moving`, which adds displacements to a rigid `start`."""
+    """Return the transform from `fixed` to `moving`, which adds displacements to `start`."""
     box = box_of(fixed.body, fixed.grid, _RIM_MM)
     grid, own = part_of(fixed.grid, box), fixed.hu[box]
     other = start.pulled(moving.hu, moving.grid, grid, np.nan)
@@ -29,5 +29,6 @@ def register_deformably(fixed: Scan, moving: Scan, start: Transform) -> Transfor
         if field is not None:
             images.append(SimpleITK.Resample(field, images[0], useNearestNeighborExtrapolator=True))
         field = demons.Execute(*images)
-    displacements = np.einsum("ij,zyxj->izyx", start.rotation, SimpleITK.GetArrayFromImage(field))
-    return Transform(start.matrix, grid_of(field), np.ascontiguousarray(displacements, np.float32))
+    coarse, centres = grid_of(field), centres_mm(grid_of(field))
+    displacements = start(centres + SimpleITK.GetArrayFromImage(field)) - Transform(start.matrix)(centres)
+    return Transform(start.matrix, coarse, np.ascontiguousarray(np.moveaxis(displacements, -1, 0), np.float32))

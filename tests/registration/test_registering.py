@@ -99,3 +99,29 @@ def test_cts_in_one_frame_stay_as_they_are_unless_the_patient_has_moved(first):
     assert np.array_equal(own_rigid(first, head_scan(), TARGET, is_same_frame=True).there.matrix, np.eye(4))
     found = own_rigid(first, head_scan(lambda places: places - [0, 1, 0]), TARGET, is_same_frame=True)
     np.testing.assert_allclose(found.there(TARGET_MM), TARGET_MM + np.array([0, 1, 0]), atol=0.1)
+
+
+def lung_scan(balls_mm, radius_mm=10.0, seed=0):
+    """Balls in a uniform lung, whose walls stand still."""
+    grid = Grid(np.arange(-56.0, 57, 4), *[np.arange(-40.0, 41, 4)] * 2, (4.0, 4.0, 4.0))
+    places = centres(grid)
+    wall_mm = (np.abs(places) - [46, 30, 34]).max(axis=-1)
+    ball_mm = np.linalg.norm(places[..., None, :] - balls_mm, axis=-1).min(axis=-1) - radius_mm
+    hu = -700 * np.clip(0.5 - wall_mm / 4, 0, 1) * np.clip(0.5 + ball_mm / 4, 0, 1)
+    return Scan(grid, (hu + np.random.default_rng(seed).normal(0, 15, hu.shape)).astype(np.float32), wall_mm < 20)
+
+
+@pytest.mark.parametrize(
+    ("shifts_mm", "radius_mm", "turn_deg"),
+    [([[0, 0, -8], [0, 0, 0]], 10, 0), ([[2, -3, -20], [0, 4, -9]], 10, 3), ([[0, 0, 0], [0, 0, 0]], 7, 0)],
+)
+def test_tumours_are_followed_through_a_uniform_lung_and_stay_if_they_only_shrink(shifts_mm, radius_mm, turn_deg):
+    balls_mm, cube = np.array([[-26.0, 0, 10], [26, 0, 6]]), np.random.default_rng(0).uniform(-10, 10, (400, 3))
+    targets = balls_mm[:, None] + cube[np.linalg.norm(cube, axis=1) < 10]
+    second, start = lung_scan(balls_mm + shifts_mm, radius_mm, 1), Transform(move((0, turn_deg, 0), (0, 0, 0)))
+    with recorded_assumptions() as assumed:
+        found = own_deformable(lung_scan(balls_mm), second, np.concatenate(targets), start)
+    moved = targets + np.array(shifts_mm)[:, None]
+    assert np.abs((found.there(targets) - moved).mean(axis=1)).max() < 1
+    assert np.abs((found.back(moved) - targets).mean(axis=1)).max() < 1
+    assert not assumed

@@ -188,6 +188,14 @@ def _named(contents: Contents, every: Sequence[DicomEntry], own: DicomEntry, nam
             "is no phase of that scan; leave it out",
             option="phases",
         )
+    paths, mark = {one.path for one in series}, _mark(own)
+    own_scan = {one.path for scan in _marked_scans(contents, own) for one in scan}
+    if mark and own.path in own_scan - paths and paths <= own_scan:
+        raise InputError(
+            f"the structures are drawn on phase {mark.name}, and would lie wrongly on any other; name that phase too, "
+            "or draw them on one of those that are named",
+            option="phases",
+        )
     return series
 
 

@@ -45,7 +45,7 @@ class Transform:
         mapped = np.asarray(np.einsum("...j,ij->...i", places_mm, self.rotation) + self.matrix[:3, 3])
         if self.grid is not None and self.displacements_mm is not None:
             for axis, cube in enumerate(self.displacements_mm):
-                mapped[..., axis] += _interpolated(cube, self.grid, places_mm)
+                mapped[..., axis] += interpolated(cube, self.grid, places_mm)
         return mapped
 
     def inverse(self, grid: Grid | None = None) -> "Transform":
@@ -72,7 +72,7 @@ class Transform:
         """
         values = np.empty(onto.shape, np.float32)
         for planes, centres in _centres(onto):
-            values[planes] = _interpolated(cube, source, places := self(centres))
+            values[planes] = interpolated(cube, source, places := self(centres))
             if outside is not None:
                 values[planes][~is_within(source, places)] = outside
         return values
@@ -99,15 +99,20 @@ def box_grid(corners_mm: Floats, spacing_mm: tuple[float, float, float]) -> Grid
     return Grid(x, y, z, spacing_mm)
 
 
+def centres_mm(grid: Grid, planes: slice = slice(None)) -> Floats:
+    """Return the places of the voxels as [z, y, x, axis]."""
+    return np.stack(np.meshgrid(grid.z_mm[planes], grid.y_mm, grid.x_mm, indexing="ij")[::-1], axis=-1)
+
+
 def _centres(grid: Grid) -> Iterator[tuple[slice, Floats]]:
-    """Yield a few planes at a time, with the places of their voxels as [z, y, x, axis]."""
+    """Yield a few planes at a time, with the places of their voxels."""
     count = max(_PLACES_AT_ONCE // (grid.x_mm.size * grid.y_mm.size), 1)
     for first in range(0, grid.z_mm.size, count):
         planes = slice(first, first + count)
-        yield planes, np.stack(np.meshgrid(grid.z_mm[planes], grid.y_mm, grid.x_mm, indexing="ij")[::-1], axis=-1)
+        yield planes, centres_mm(grid, planes)
 
 
-def _interpolated(cube: NDArray[Any], grid: Grid, places_mm: Floats) -> NDArray[np.float32]:
+def interpolated(cube: NDArray[Any], grid: Grid, places_mm: Floats) -> NDArray[np.float32]:
     from scipy.ndimage import map_coordinates
 
     flat = places_mm.reshape(-1, 3)

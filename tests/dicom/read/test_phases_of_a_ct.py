@@ -86,6 +86,7 @@ def test_the_user_gives_the_order(tmp_path, named):
         (["0%", "50%", "50%"], [], "a phase twice"),
         (["0%", "50%"], ["0,60"], "not exactly one series '60'"),
         (["0%", "50%"], ["0,102"], "named in several ways"),
+        (["0%", "40%", "50%"], ["40,50"], "drawn on phase 0 %"),
         (["0%", "50%"], ["0,0"], "each only once"),
     ],
 )
@@ -108,3 +109,7 @@ def test_one_series_may_hold_all_phases(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         mmu_bridge.convert_dicom(tmp_path, tmp_path / "case.mat")
     assert "a 4D CT of 2 phases" in caplog.text
+
+
+def test_some_phases_may_be_named_for_structures_on_an_average(tmp_path):
+    assert found_in(write_series(tmp_path, ["AVG", "0%", "40%", "50%"]), "40,50").names == ["40 %", "50 %"]
