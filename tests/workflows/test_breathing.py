@@ -126,10 +126,17 @@ def test_a_robust_goal_holds_in_each_phase_under_errors(folder, tmp_path):
     assert plan.passes
     (goal,) = mmu_bridge.summarize(plan)["interplay"]["goals"]
     assert goal["fraction"]["mean"] < goal["course"]["mean"] < goal["in_4d_dose"]
-    assert goal["course"]["met_percent"] < 50
-    assert re.search(r"INTERPLAY: .*PTV D98% >= 9.5 Gy.* holds in \d+ of 21", str(plan))
+    lost = r"INTERPLAY: .*PTV D98% >= [\d.]+ Gy.* holds in \d+ of 21"
+    assert bool(re.search(lost, str(plan))) == (goal["course"]["met_percent"] < 50)
     assert plan.case.scenario_names[4:6] == ["phase 25 %", "phase 25 %, range 3 % long"]
     export = with_plan(folder, tmp_path / "out" / "plan.dcm", tmp_path / "export")
+    # What the plan has to spare is the solver's luck. A goal that the 4D dose only just meets is lost in most courses.
+    tight = Protocol(fractions=5, goals=[Goal("PTV", f"D98% >= {goal['in_4d_dose'] - 0.02:.2f} Gy")])
+    summary = mmu_bridge.recompute(
+        export, tmp_path / "tight", breathing=True, objectives=tight, report=False, **SETTINGS
+    )
+    assert summary["interplay"]["goals"][0]["course"]["met_percent"] < 50
+    assert any(re.search(lost, line) for line in summary["cautions"])
     for shift_mm in (6, -4):
         judged = {"objectives": protocol, "range_error": 3, "shift": [0, 0, shift_mm], "report": False} | SETTINGS
         summary = mmu_bridge.recompute(export, tmp_path / "shifted", force=True, **judged)
