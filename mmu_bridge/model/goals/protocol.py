@@ -18,7 +18,7 @@ from mmu_bridge.model.goals.views import View
 _PEAK_SHARE, _PEAK_EXPONENT = 0.1, 5
 """A goal on less than this share of a structure, or on an EUD of a higher exponent, is about its peak."""
 _MARGIN_AT_3_MM, _FINE_MM, _COARSEST_MM = 0.025, 1.5, 3.0
-"""A head-and-neck plan's Dx move by up to this share of their dose from a grid of 3 mm to one of 1.5 mm."""
+"""A head-and-neck plan's Dx move by about this share of their dose from a grid of 3 mm to one of 1.5 mm."""
 _MEANS_SHARE = 0.3
 """Its organs' means move by so much of that."""
 
