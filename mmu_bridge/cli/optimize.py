@@ -1,5 +1,3 @@
-from functools import partial
-
 from mmu_bridge.cli.flags import CaseFiles, Out
 from mmu_bridge.cli.progress import shown_progress
 from mmu_bridge.cli.status import end_with
@@ -31,10 +29,10 @@ def optimize(
     from mmu_bridge.workflows.planning import optimized_plan  # which has loaded meanwhile
 
     folder.prepare(case)
-    for_results = (partial(preloading.place_structures, case), preloading.load_report)[: 1 + export_options.report]
+    jobs = preloading.for_results(case, with_report=export_options.report)
     with (
         shown_progress("Optimising") as progress,
-        meanwhile(*for_results, when=is_large, after_s=_BUILDING_S),
+        meanwhile(*jobs, when=is_large, after_s=_BUILDING_S),
     ):
         plan = optimized_plan(case, limit_options, solver_options, progress)
     print_written(plan, folder.write(plan))

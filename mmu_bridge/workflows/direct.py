@@ -40,7 +40,7 @@ from mmu_bridge.workflows.correcting import check_correctable, corrected_plan
 from mmu_bridge.workflows.delivering import check_moving_target, limits_of, require_timing
 from mmu_bridge.workflows.needs import needs_of_plan, require
 from mmu_bridge.workflows.planning import optimized_plan
-from mmu_bridge.workflows.preloading import load_report, place_structures
+from mmu_bridge.workflows.preloading import for_results
 from mmu_bridge.workflows.repainting import painted, repainted
 
 if TYPE_CHECKING:
@@ -111,8 +111,8 @@ def plan_directly(
         folder.prepare(case)
         is_corrected = request.monte_carlo_options.mcsquare is not None
         # Between its kernels a solve leaves cores idle, which load what the results need.
-        for_results = (partial(place_structures, case), load_report)[: 1 + request.export_options.report]
-        with meanwhile(*for_results, when=core_count() > 1 and not is_corrected):
+        jobs = for_results(case, with_report=request.export_options.report)
+        with meanwhile(*jobs, when=core_count() > 1 and not is_corrected):
             plan = solve(case, request.limit_options, request.solver_options, progress)
         # The scenarios' tiles make room for their whole doses.
         if case.scenario_count > 1 and plan.solution and not is_corrected:

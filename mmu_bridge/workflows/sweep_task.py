@@ -39,7 +39,7 @@ from mmu_bridge.runtime.memory_sharing import OverWorkerLimit, claim_memory
 from mmu_bridge.runtime.spelling import spell
 from mmu_bridge.workflows.direct import Planner, Request, planner_for
 from mmu_bridge.workflows.planning import given_plan, optimized_plan
-from mmu_bridge.workflows.preloading import load_report, place_structures
+from mmu_bridge.workflows.preloading import for_results
 from mmu_bridge.workflows.saved_runs import INPUTS, digest_of, fingerprint, is_current, saved_summary
 from mmu_bridge.workflows.sweep_runs import Run
 
@@ -249,8 +249,8 @@ class _CaseWork:
         if neighbour is not None and run.method is Method.GRADUATED:
             solver_options = replace(solver_options, start=neighbour)  # type: ignore[arg-type]
             kept = {"choice": neighbour.beam_choice} if isinstance(neighbour, Plan) and not self._is_anatomy else {}
-        for_results = (partial(place_structures, case), load_report)[: 1 + options.report]
-        with meanwhile(*for_results, when=neighbour is None and core_count() > 1 and not vars(options)["mcsquare"]):
+        jobs = for_results(case, with_report=options.report)
+        with meanwhile(*jobs, when=neighbour is None and core_count() > 1 and not vars(options)["mcsquare"]):
             return self._planner().solve(case, run.limit_options(options), solver_options, None, **kept), results
 
     def _write(self, run: Run, plan: Plan, results: ResultFolder, texts: Sequence[tuple[str, str]]) -> None:
