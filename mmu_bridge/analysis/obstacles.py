@@ -146,10 +146,13 @@ def _trials_in_words(plan: JudgedDose, result: GoalResult, explanation: Explanat
     """Word what the trials found. A goal at its limit that was not tried is named, since it may yet be in the way."""
     assert isinstance(plan, Plan) and plan.case.prescription
     goal, found = result.goal, trade_offs(plan, result)
-    unit = plan.case.unit_of(goal.ranked).removesuffix("(RBE)")
-    place = "here" if goal.spelled.names_dose else "in the dose to that volume"
+    unit, place = plan.case.unit_of(goal.ranked).removesuffix("(RBE)"), "here"
+    noticeable = _AT_LIMIT * plan.case.prescription[1] * plan.case.fractions / 2
     if goal.ranked.models:
         place = "in the dose to its organs"
+    elif goal.is_on_volume:
+        unit, place = result.unit, "of the volume here" if result.unit == "%" else "here"
+        noticeable = _AT_LIMIT * (100 if result.unit == "%" else goal.points.volume_cc) / 2
     elif goal.spelled.equivalent and goal.is_voxel_wise:  # which the optimiser holds as a physical dose
         unit, place = "Gy", "of this plan's physical dose here"
     words = [
@@ -157,12 +160,10 @@ def _trials_in_words(plan: JudgedDose, result: GoalResult, explanation: Explanat
         f"gives about {own.gained:.2g} {unit} {place}"
         for own in found
     ]
-    if (
-        goal.ranked.names_a_dose
-        and explanation.gained_without_minimum > _AT_LIMIT * plan.case.prescription[1] * plan.case.fractions / 2
-    ):
+    if goal.ranked.names_a_dose and explanation.gained_without_minimum > noticeable:
         limits = "minimum MU and the limits on delivery cost" if plan.limits.delivery.is_limited else "minimum MU costs"
-        words.append(f"the {limits} at least {explanation.gained_without_minimum:.1f} Gy {place}")
+        cost = f"{explanation.gained_without_minimum:.1f} {unit if goal.is_on_volume else 'Gy'}"
+        words.append(f"the {limits} at least {cost} {place}")
     elif held := _at_delivery_limit(plan):
         words.append(held)
     missed = (own.goal for own in plan.evaluation.goals if not own.met and own.goal is not goal)

@@ -107,6 +107,7 @@ def plan_lines(plan: Plan, *, with_scorecard: bool = True) -> Iterator[str]:
         "NOT COVERED",
         "INTERPLAY",
         "DOSE GRID ONLY",
+        "COARSE GRID",
         "NOISY",
         "NOT COMMISSIONED",
         "UNCALIBRATED",

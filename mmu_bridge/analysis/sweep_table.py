@@ -113,6 +113,7 @@ def marks_of(row: Row) -> list[str]:
         "INTERPLAY": any(line.startswith("INTERPLAY") for line in row["cautions"] or ()),
         "SAFEGUARD MISSED": row["safeguards_met"] is False,
         "DOSE GRID ONLY": row["constraints_met"] and row["constraints_met_as_drawn"] is False,
+        "COARSE GRID": any(line.startswith("COARSE GRID") for line in row["cautions"] or ()),
         "NOT AS DRAWN": row["cold_spot"] is None,
         "NOT COMPARED": row["comparison_error"],
     }

@@ -15,6 +15,7 @@ from mmu_bridge.model.geometry.cold_spot import COLD_SHARE
 from mmu_bridge.model.geometry.structure import StructureKind
 from mmu_bridge.model.goals.ceilings import structure_at
 from mmu_bridge.model.goals.outcomes import IndexGoal
+from mmu_bridge.model.goals.protocol import FINE_MM
 from mmu_bridge.model.goals.wording import describe_constraint, describe_goal
 from mmu_bridge.model.judged_dose import JudgedDose
 from mmu_bridge.model.plan import Plan
@@ -77,7 +78,7 @@ def cautions(plan: Plan) -> list[str]:
         lines.insert(0, "NOT DELIVERABLE: some spots or layers are outside their limits.")
     if case.phase_engine:
         lines += interplay_cautions(plan, plan.delivery, plan.interplay, plan.limits)
-    lines += plan.monte_carlo.cautions if plan.monte_carlo else []
+    lines += plan.monte_carlo.cautions if plan.monte_carlo else fine_grid_cautions(plan)
     if case.machine is None:
         lines.append("UNCALIBRATED: MU follow the dij, not a machine file.")
     elif not case.machine.commissioned:
@@ -96,6 +97,13 @@ def cautions(plan: Plan) -> list[str]:
             "the arc, as it did for the dose. Check that the machine can; no time is allowed for it."
         )
     return lines + [f"ASSUMED: {sentence}" for sentence in assumed]
+
+
+def fine_grid_cautions(plan: Plan) -> list[str]:
+    """Name the limits that the optimiser could not keep on a fine dose grid."""
+    misses = plan.solution.fine_misses if plan.solution else ()
+    listed = "; ".join(f"{own.limit} by about {max(own.beyond_gy, 0.1):.1f} Gy" for own in misses)
+    return [f"COARSE GRID: met on this dose grid, but missed on one of {FINE_MM:g} mm: {listed}."] * bool(misses)
 
 
 def dose_cautions(plan: JudgedDose, delivery_misses: Sequence[str] = (), drift: str = "") -> list[str]:

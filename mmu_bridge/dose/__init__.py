@@ -8,6 +8,7 @@ from mmu_bridge.dose.engine import (
     MatrixEngineMaker,
     Progress,
     delivered_doses,
+    matrices_of,
 )
 from mmu_bridge.dose.monte_carlo.beam import require_known_physics
 from mmu_bridge.dose.monte_carlo.engine import MonteCarlo
@@ -35,5 +36,6 @@ __all__ = [
     "delivered_doses",
     "engine_for",
     "find_program",
+    "matrices_of",
     "require_known_physics",
 ]

@@ -1,8 +1,7 @@
 """Compute the dose of a patient who breathes, with an engine for each phase."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,7 @@ from mmu_bridge.dose.workers import Workers
 from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.blocks import FULL_COUNT, Blocks
 from mmu_bridge.model.delivery.spots import SpotLayout
+from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.scenarios import Scenario
 from mmu_bridge.runtime.compiled import kernel
@@ -145,12 +145,8 @@ class BreathingEngine:
         )
         return Influence.from_sparse(sum(own.to_sparse() * np.float32(1 / len(engines)) for own in matrices))
 
-    def matrices(
-        self, scenarios: Sequence[Scenario], weightings: Iterable[Weighting] = (), *, progress: Progress = None
-    ) -> Iterator[Influence]:
-        asked = list(product((None, *weightings), scenarios))
-        for done, (weighting, scenario) in enumerate(asked):
-            yield self.matrix(scenario, weighting, progress=progress_of_step(progress, done, len(asked)))
+    def on_grid(self, grid: Grid, voxels: Ints) -> MatrixEngine:
+        raise NotImplementedError("only the voxels of its own grid are followed through the phases")
 
 
 def engine_for(

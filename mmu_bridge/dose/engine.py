@@ -4,7 +4,8 @@ An engine is made for one patient and one layout of spots. Doses are physical, i
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Protocol, Self
 
 from mmu_bridge.dose.medium import Body
@@ -15,6 +16,7 @@ from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.blocks import Blocks
 from mmu_bridge.model.delivery.delivery import Delivery
 from mmu_bridge.model.delivery.spots import SpotLayout
+from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.matrix import EngineMatrix
 from mmu_bridge.model.scenarios import Scenario
@@ -87,10 +89,17 @@ class MatrixEngine(DoseEngine, Protocol):
         `cores_only` leaves out the low, smooth dose around each spot, which is most of the entries.
         """
 
-    def matrices(
-        self, scenarios: Sequence[Scenario], weightings: Iterable[Weighting] = (), *, progress: Progress = None
-    ) -> Iterator[Influence]:
-        """Yield each scenario's whole matrix, and then the same for each weighting, making one at a time."""
+    def on_grid(self, grid: Grid, voxels: Ints) -> "MatrixEngine":
+        """Return the engine for these voxels of another dose grid."""
+
+
+def matrices_of(
+    engine: MatrixEngine, scenarios: Sequence[Scenario], weightings: Iterable[Weighting] = (), progress: Progress = None
+) -> Iterator[Influence]:
+    """Yield each scenario's whole matrix, and then the same for each weighting, making one at a time."""
+    asked = list(product((None, *weightings), scenarios))
+    for done, (weighting, scenario) in enumerate(asked):
+        yield engine.matrix(scenario, weighting, progress=progress_of_step(progress, done, len(asked)))
 
 
 MatrixEngineMaker = Callable[[Source, Body, SpotLayout, Workers], MatrixEngine]
@@ -138,3 +147,6 @@ class ComputedMatrix(EngineMatrix):
 
     def columns(self, is_wanted: Bools) -> Influence:
         return self.engine.matrix(self.scenario, self.weighting, is_used=is_wanted)
+
+    def on_grid(self, grid: Grid, voxels: Ints) -> Self:
+        return replace(self, engine=self.engine.on_grid(grid, voxels), shape=(grid.size, self.shape[1]))

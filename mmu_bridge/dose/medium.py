@@ -78,6 +78,11 @@ class Body:
         moved_mm = there(self.dose_grid.positions_mm(voxels)).astype(np.float32)
         return replace(self, dose_voxels=voxels, with_boli=others, moved_mm=moved_mm)
 
+    def on_grid(self, grid: Grid, voxels: Ints) -> "Body":
+        """Return it with these voxels of another grid getting dose."""
+        others = {boli: own.on_grid(grid, voxels) for boli, own in self.with_boli.items()}
+        return replace(self, dose_grid=grid, dose_voxels=voxels.astype(np.int32), with_boli=others)
+
     def seen_by(self, beam: Beam) -> "Body":
         return self.with_boli.get(beam.boli, self)
 

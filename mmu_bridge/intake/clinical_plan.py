@@ -12,7 +12,7 @@ from mmu_bridge.dicom.read.parsing import items, numbers, parsing
 from mmu_bridge.dicom.read.plan_doses import StoredDose, read_plan_doses
 from mmu_bridge.dicom.read.plan_spots import read_plan_spots
 from mmu_bridge.dicom.read.scanned_plan import open_ion_plan
-from mmu_bridge.dose import MatrixEngine, Progress
+from mmu_bridge.dose import MatrixEngine, Progress, matrices_of
 from mmu_bridge.dose.medium import Body
 from mmu_bridge.dose.paths import Paths
 from mmu_bridge.dose.source import Source
@@ -180,7 +180,7 @@ def case_of_delivery(course: Course, delivery: Delivery, engine: MatrixEngine, p
     spots, further = machine.calibrate(Spots(ones, ones, ones, layout)), paintings // machine.paintings
     case = case_of(
         course,
-        scenarios=tuple(engine.matrices(course.scenario_errors, progress=progress)),
+        scenarios=tuple(matrices_of(engine, course.scenario_errors, progress=progress)),
         spots=replace(spots, min_mu=further * spots.min_mu, max_mu=further * spots.max_mu),
         machine=machine,
     )

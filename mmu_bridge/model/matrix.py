@@ -10,6 +10,7 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Bools, Floats, Ints, at_voxels
 from mmu_bridge.model.blocks import Blocks
+from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.influence import Influence
 
 
@@ -38,7 +39,7 @@ class Matrix(Protocol):
 
 
 class EngineMatrix(ABC):
-    """This is a `Matrix` that an engine computes on demand, which has two quicker ways."""
+    """This is a `Matrix` that an engine computes on demand, which has two quicker ways, and is tied to no grid."""
 
     @abstractmethod
     def doses(self, kindred: Sequence[Self], weights: Floats, voxels: Ints | None) -> list[Floats]:
@@ -47,6 +48,10 @@ class EngineMatrix(ABC):
     @abstractmethod
     def blocks(self, kindred: Sequence[Self], tiles: Ints, is_used: Bools) -> list[list[Blocks]]:
         """Return the `rows` of each for some spots, in blocks. `tiles` has the voxels of each, or -1 for none."""
+
+    @abstractmethod
+    def on_grid(self, grid: Grid, voxels: Ints) -> Matrix:
+        """Return the matrix for these voxels of another grid, in a patient who does not breathe."""
 
 
 class PhaseEngine(Protocol):

@@ -78,6 +78,20 @@ def settle(workspace: SolverWorkspace, start: Iterate) -> Iterate:
     return _Stages(workspace, start).settle()
 
 
+def touch_up(workspace: SolverWorkspace, start: Iterate) -> Iterate:
+    """Carry on from a finished plan by convex descent alone, in which no spot comes on or goes off."""
+    descent = _Stages(workspace, start)
+    for _ in range(SWEEPS.touching_rounds):
+        descent.begin_stage()
+        descent.descend()
+        descent.end_stage()
+        if not descent.now.merit.violation:  # which only the whole dose can confirm
+            descent.renew(SWEEPS.exact_offset)
+        if not (descent.now.merit.violation or descent.now.is_closing):
+            break
+    return descent.best
+
+
 def spot_gains(workspace: SolverWorkspace, start: Iterate) -> Floats:
     """Return what each spot, open or not, would gain if it alone were raised."""
     descent = Descent(workspace, start)
@@ -145,13 +159,7 @@ class _Stages(Descent):
             self.begin_stage()
             self.halt()
             self.sweep(self._pool(1.0, 1.0, jump_gy), np.ones(SWEEPS.hard))
-            self.halt()
-            in_use = np.flatnonzero(self.weights)
-            bounds.floor[in_use] = bounds.low[in_use]
-            self.differentiate(SWEEPS.knee_margin * problem.scale.dose_gy)
-            self.survey(in_use, SWEEPS.negligible_share)
-            self.sweep(in_use, np.zeros(2 * SWEEPS.relaxed), momentum=SWEEPS.momentum)
-            bounds.floor[:] = 0
+            self.descend()
             has_stalled = _has_stalled(before, after := self.end_stage(), SWEEPS.settled)
             if problem.goals and not self.best.merit.violation:
                 gain = before.merit.cost - after.merit.cost
@@ -163,6 +171,16 @@ class _Stages(Descent):
             ):
                 break
         return self.best
+
+    def descend(self) -> None:
+        """Optimise the spots that are on, and keep each at its minimum or above."""
+        self.halt()
+        bounds, in_use = self.bounds, np.flatnonzero(self.weights)
+        bounds.floor[in_use] = bounds.low[in_use]
+        self.differentiate(SWEEPS.knee_margin * self.problem.scale.dose_gy)
+        self.survey(in_use, SWEEPS.negligible_share)
+        self.sweep(in_use, np.zeros(2 * SWEEPS.relaxed), momentum=SWEEPS.momentum)
+        bounds.floor[:] = 0
 
     def _pool(self, hardness: float, maturity: float, least_margin_gy: float) -> Ints:
         problem, bounds, curvature, workspace = self.problem, self.bounds, self.columns.curvature, self.workspace

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import partial
 from importlib import import_module
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from mmu_bridge.model.errors import InputError
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.options.choices import Method
 from mmu_bridge.options.planning import SolverOptions
+from mmu_bridge.solve.annealing import touch_up
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.descent import SolverWorkspace
 from mmu_bridge.solve.groups.selection import Selection
@@ -22,6 +24,16 @@ from mmu_bridge.solve.methods.graduated import resume
 from mmu_bridge.solve.problem import Problem
 from mmu_bridge.solve.terms.limits import Limit
 from mmu_bridge.solve.terms.term import Level
+
+
+class Kept(Enum):
+    """This says what a solve keeps of the plan that it carries on from."""
+
+    NOTHING = auto()
+    LAYERS = auto()
+    SPOTS = auto()
+    SHAPE = auto()
+    """It keeps its spots, and they are not shaken, so the dose moves little even between the voxels."""
 
 
 class Outcome(NamedTuple):
@@ -61,7 +73,7 @@ class Attempt:
     """Why plans could not be normalised."""
 
     def run(
-        self, formulation: Formulation, levels: Mapping[Hashable, Level] | None = None, *, on_same_spots: bool = False
+        self, formulation: Formulation, levels: Mapping[Hashable, Level] | None = None, kept: Kept = Kept.NOTHING
     ) -> Outcome | None:
         limits, options, start = self.limits, self.options, self.start
         problem = Problem(self.case, formulation, limits, levels)
@@ -70,7 +82,8 @@ class Attempt:
         task, solve = replace(problem.task(limits), price=self.price), partial(method.solve, workspace, options=options)
         if isinstance(start, Checkpoint):
             weights, solve, task = start.weights, partial(resume, workspace), start.restore(workspace, task)
-            if on_same_spots:
+            solve = partial(touch_up, workspace) if kept is Kept.SHAPE else solve
+            if kept in (Kept.SPOTS, Kept.SHAPE):
                 task = replace(task, low=task.low * (weights > 0), high=task.high * (weights > 0))
         elif start is None:
             weights = problem.uniform_start() * (not getattr(method, "STARTS_EMPTY", False))
@@ -79,10 +92,16 @@ class Attempt:
             weights = problem.scaled_down(start)
         first = problem.evaluate(task, weights)
         self.report(first.merit.objective)
-        comes_first = options.method is not Method.GRADUATED or on_same_spots
-        Selection(workspace, incumbent, limits, options.effort).run(first, solve, comes_first=comes_first)
+        selection = Selection(workspace, incumbent, limits, options.effort)
+        if kept is Kept.NOTHING:
+            selection.run(first, solve, comes_first=options.method is not Method.GRADUATED)
+        else:
+            selection.run_on_same_layers(first, solve, is_brief=kept is not Kept.LAYERS or workspace.is_large)
         self.refusals.extend(filter(None, [incumbent.refusal]))
         return incumbent.best and Outcome(formulation, problem, incumbent.best, workspace)
+
+    def carried_on(self, outcome: Outcome) -> "Attempt":
+        return replace(self, start=outcome.checkpoint)
 
     def judged(self, formulation: Formulation, outcome: Outcome) -> Outcome:
         """Return an outcome's plan as another formulation sees it."""

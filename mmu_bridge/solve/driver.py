@@ -9,13 +9,17 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.dose_rate import rate_goals
 from mmu_bridge.model.delivery.limits import Limits
+from mmu_bridge.model.goals.fine_limits import has_fine_dose
 from mmu_bridge.model.goals.formulation import Formulation, formulate
 from mmu_bridge.model.plan import Plan
+from mmu_bridge.model.solution import FineMiss
+from mmu_bridge.options.choices import Method
 from mmu_bridge.options.planning import SolverOptions
 from mmu_bridge.solve.attempt import Attempt, Outcome
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.checks import check_case, check_delivery, refuse_empty_plan, warn_of_useless_plan
 from mmu_bridge.solve.explaining import Solved
+from mmu_bridge.solve.fine_margins import with_fine_margins
 from mmu_bridge.solve.groups.rates import RateSearch
 from mmu_bridge.solve.incumbent import Candidate, Incumbent
 from mmu_bridge.solve.ranking import solve_by_rank
@@ -48,6 +52,10 @@ def solve(
     check_delivery(limits.delivery, options.method)
     single_field = limits.max_weight > 0 if options.single_field else None
     whole = formulation or formulate(case, guarded=options.is_guarded, single_field=single_field)
+    # Scaling and the search for a dose rate come after the ranks, and would undo what the fine grid has asked.
+    is_final = formulation is None and options.normalize is None and not rate_goals(case)
+    if is_final and case.has_protocol and options.method is Method.GRADUATED and has_fine_dose(case):
+        whole = replace(whole, is_checked_finely=True)
     attempt = Attempt(case, limits, options, report, start)
 
     if (found := _best_plan(attempt, whole)) is None:
@@ -62,14 +70,19 @@ def solve(
     outcome, best = found
     if formulation is None:
         warn_of_useless_plan(outcome.problem, limits, best.weights, options.method)
-    report(best.objective, is_last=True)
     end = replace(outcome.checkpoint, weights=best.weights)
     missed = (
         {}
         if rate_goals(case) or options.normalize
         else {own.key: own.rank for own in outcome._replace(candidate=best).missed()}
     )
-    return best.weights, tuple(history), Solved(case, whole, limits, end, missed)
+    fine_misses: list[FineMiss] = []
+    if whole.is_checked_finely:  # trials and later solves go on from the plan before, whose goals still show what binds
+        outcome = outcome if best is outcome.candidate else attempt.judged(whole, outcome._replace(candidate=best))
+        outcome, fine_misses = with_fine_margins(attempt, outcome)
+        best = outcome.candidate
+    report(best.objective, is_last=True)
+    return best.weights, tuple(history), Solved(case, whole, limits, end, missed, fine_misses)
 
 
 def _best_plan(attempt: Attempt, asked: Formulation) -> tuple[Outcome, Candidate] | None:

@@ -1,7 +1,7 @@
 """Explain why goals are missed, found by giving way on what binds and optimising again."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -11,14 +11,13 @@ from mmu_bridge.model.arrays import Floats
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.goals.formulation import Formulation
-from mmu_bridge.model.solution import Explanation, TradeOff
+from mmu_bridge.model.solution import Explanation, FineMiss, TradeOff
 from mmu_bridge.runtime.memo import Memo
 from mmu_bridge.runtime.parallel import in_parallel
 from mmu_bridge.solve.annealing import relax
 from mmu_bridge.solve.checkpoint import Checkpoint
 from mmu_bridge.solve.descent import SolverWorkspace
 from mmu_bridge.solve.problem import Iterate, Problem
-from mmu_bridge.solve.terms.term import Level
 from mmu_bridge.solve.tuning import EXPLAINING, RANKING
 
 
@@ -32,6 +31,7 @@ class Solved:
     checkpoint: Checkpoint
     missed: Mapping[Hashable, float]
     """The rank of each limit that the plan misses, by its key."""
+    fine_misses: Sequence[FineMiss] = ()
     _memo: Memo = field(default_factory=Memo, init=False)
 
     @property
@@ -67,10 +67,10 @@ class Solved:
         found, is_limited = {}, bool(self.limits.min_weight.any() or self.limits.delivery.is_limited)
         for index, goal in enumerate(missed):
             trade_offs = [
-                TradeOff(own.label, own.side, given_gy, fractions * (plain[index] - figures[index]))
+                TradeOff(own.label, own.side, given_gy, goal.shown(plain[index] - figures[index], fractions))
                 for own, figures in zip(binding, loosened, strict=True)
             ]
-            free = fractions * (goal.beyond(start.values.rows) - plain[index] - conceded)
+            free = goal.shown(goal.beyond(start.values.rows) - plain[index] - conceded, fractions)
             found[goal.key] = Explanation(sorted(trade_offs, key=lambda own: -own.gained), free * is_limited)
         return found
 
@@ -86,13 +86,12 @@ class Solved:
         }
         return workspace, problem.with_levels(problem.renewed(start, 1.0), dict(held.items()))
 
-    def _trial(self, rank: float, missed: list[Hashable], slack_gy: float, loosened: Hashable) -> Floats:
+    def _trial(self, rank: float, missed: list[Hashable], given_gy: float, loosened: Hashable) -> Floats:
         """Return how far some limits are missed in the last stages, if one other limit has this much more room."""
         workspace, now = self._opened(rank)
         limits = {own.key: own for own in workspace.problem.limits}
         if loosened is not None:
-            level: Level = now.task.level(limits[loosened])
-            looser = level._replace(slack_gy=level.slack_gy + slack_gy)
+            looser = now.task.level(limits[loosened])._replace(given_gy=given_gy)
             now = workspace.problem.with_levels(now, {limits[loosened]: looser})
         stages, figures = EXPLAINING.stages if workspace.is_large else EXPLAINING.small_stages, []
         for _ in range(stages):

@@ -37,6 +37,7 @@ class SweepSettings:
     settled_goals: float = 2e-3  # of the objective, once all goals hold; it then moves an organ by 0.01 Gy a round
     settling_rounds: int = 3  # with nothing to hold, more gain under 0.1 %
     constrained_rounds: int = 80  # multipliers need tens of steps
+    touching_rounds: int = 16  # after a small change, most multipliers are known
     patience: int = 12  # rounds in which the violation must fall to the share below, or the limits are given up
     closing_in: float = 0.7  # limits that can be held do far better than this
 
@@ -152,12 +153,37 @@ class RankingSettings:
     weakening: float = 0.2  # of a rank's price, each time that it would have cost an earlier one
     tries: int = 4  # after which it has less weight than the objective
     slack: float = 0.003  # what later ranks may take from a missed goal, or they could not move at all
+    equally_late: float = 0.02  # of the time; plans that both miss it and differ by less are compared by their goals
     conceded: float = 0.002  # of the prescription; the last bit that a missed goal gains costs all else the most
     conceded_at: float = 0.6  # of the first anneal, by when it is known what such a goal can reach
     precedence: float = 100.0  # a squared miss counts this many times less with each rank
     within_reach: float = 0.004  # such a miss will close as the solve goes on
     patience: int = 8  # stages in which the misses must fall to the share below
     closing_in: float = 0.85  # goals in conflict stall above this
+
+
+@dataclass(frozen=True)
+class VolumeSettings:
+    """These settings govern a goal on a volume."""
+
+    band: float = 0.15  # of the prescription, about as far as the dose moves in a stage; farther points wait their turn
+    yielding: float = 0.3  # of the points that it cannot win, which it gives up in a stage; more would swing
+    regaining: float = 0.1  # of the points beyond its dose, which it asks back in a stage if none of its price is spent
+    spent: float = 0.8  # of its price; it hovers above this once it has won what it can
+    piled: float = 3.0  # no miss counts as more than this many times the dose by which its points are too far
+
+
+@dataclass(frozen=True)
+class FineGridSettings:
+    """These settings govern the margins for a fine dose grid. Doses are shares of the prescription."""
+
+    reach: float = 0.07  # a finer grid moves no point of a head-and-neck plan farther
+    near: float = 0.02  # a limit with more room than this is not moved so far by a round
+    margin: float = 0.002  # of a limit; for what a round itself changes between the voxels
+    safeguards_leeway: float = 0.01  # they bound single points, and are not worth a round for less
+    strength: float = 1.0  # of the last rank's price, and so a tenth of what holds each goal
+    weak: float = 0.1  # the same for one more try where that leaves no room, which wins what comes cheaply
+    rounds: int = 3  # one is usual; more than three only trade one miss for another
 
 
 @dataclass(frozen=True)
@@ -255,9 +281,9 @@ class RateSettings:
 
 
 SWEEPS, SEARCH, TERMS, PENALTIES = SweepSettings(), SearchSettings(), TermSettings(), PenaltySettings()
-RATES, EXPLAINING = RateSettings(), ExplainingSettings()
+RATES, EXPLAINING, VOLUMES = RateSettings(), ExplainingSettings(), VolumeSettings()
 DOSE_PRICE, RANKING, SELECTION = DosePriceSettings(), RankingSettings(), SelectionSettings()
-FORECAST, ARCS, EXCHANGE = ForecastSettings(), ArcSettings(), ExchangeSettings()
+FORECAST, ARCS, EXCHANGE, FINE_GRID = ForecastSettings(), ArcSettings(), ExchangeSettings(), FineGridSettings()
 
 # A goal must hold exactly, after MU rounding too. A constraint has a tolerance of 0.1 %, and outranks goals.
 GOAL = LimitKind(aim=-2e-3, accepted=-3e-4, met=-3e-5, strongest=0.5, stiffest=30.0, tightest=0.012)

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from mmu_bridge.dose import DEFAULT_ENGINE, MatrixEngine, MatrixEngineMaker, Progress
+from mmu_bridge.dose import DEFAULT_ENGINE, MatrixEngine, MatrixEngineMaker, Progress, matrices_of
 from mmu_bridge.intake.boli import record_boli
 from mmu_bridge.intake.setup import Setup, arranged, set_up
 from mmu_bridge.intake.workspace_patient import workspace_variables
@@ -47,7 +47,7 @@ def _variables(setup: Setup, engine: MatrixEngine, progress: Progress) -> dict[s
     arrangement, options, layout, further = setup.arrangement, setup.options, setup.layout, setup.weightings
     patient, machine, uncertainty = arrangement.patient, arrangement.machine, options.uncertainty
     spots = setup.calibrated_spots()
-    matrices = engine.matrices(uncertainty.scenarios, further.values(), progress=progress)
+    matrices = matrices_of(engine, uncertainty.scenarios, further.values(), progress)
     pln = case_writer.pln_variable(
         arrangement.aims,
         patient.planning.fractions,

@@ -122,7 +122,7 @@ def optimized_plan(
         log.warning("No plan was found that meets every hard constraint; this one comes closest.")
     if limit_options.max_time and (timeline := plan.schedule.timeline) and timeline.total_s > limit_options.max_time:
         log.warning(
-            "No plan was found that is delivered in %g s. This is the shortest that was found, and takes %.4g s.",
+            "No plan was found that is delivered in %g s. This is about the shortest that was found, and takes %.4g s.",
             *(limit_options.max_time, timeline.total_s),
         )
     return plan

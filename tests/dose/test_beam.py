@@ -51,7 +51,7 @@ def in_water(source, energy, across, depths, *, beam=BEAM, aim=(0, 0), shifter=N
     )
     layout = SpotLayout((beam,), [0], [energy], [aim[0]], [aim[1]], [0], [0 if shifter else -1], (shifter,))
     with local_workers(1) as workers:
-        (matrix,) = PencilBeam(source, body, layout, workers).matrices([Scenario()])
+        matrix = PencilBeam(source, body, layout, workers).matrix(Scenario())
     return dose_grid.to_cube(matrix.dose(np.ones(1)))
 
 

@@ -8,7 +8,7 @@ from clinic import write_tank
 from scipy.ndimage import binary_dilation
 
 from mmu_bridge import compute_dose, read_case
-from mmu_bridge.dose import PencilBeam
+from mmu_bridge.dose import PencilBeam, matrices_of
 from mmu_bridge.dose.medium import Body
 from mmu_bridge.dose.pencil_beam import block
 from mmu_bridge.dose.pencil_beam import engine as pencil_beam
@@ -61,7 +61,7 @@ def assert_close(ours, expected, share=1e-5):
 
 def test_each_beams_dose_is_that_of_the_matrix(engine, parts, weights):
     shares = []
-    matrix, let_matrix = engine.matrices([OBLIQUE], [Let()], progress=shares.append)
+    matrix, let_matrix = matrices_of(engine, [OBLIQUE], [Let()], progress=shares.append)
     assert_close(engine.doses(weights, [OBLIQUE], Let())[0], let_matrix.dose(weights))
     doses = list(engine.beam_doses(weights, OBLIQUE))
     assert [dose.any() for dose in doses] == [True, False, True, False]

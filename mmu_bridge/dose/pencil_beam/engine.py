@@ -1,15 +1,16 @@
 """Compute the pencil beam's dose of any spots, as matrices or summed with their weights."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import groupby, islice, product
+from itertools import groupby, islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mmu_bridge.dose.engine import NOMINAL, Progress, progress_between, progress_of_step
+from mmu_bridge.dose.engine import NOMINAL, Progress, progress_between
 from mmu_bridge.dose.medium import Body, cropped
 from mmu_bridge.dose.pencil_beam.block import LayerSpots, VoxelBlock
 from mmu_bridge.dose.pencil_beam.deposit import SpotPositions, add_at, copy_columns
@@ -23,6 +24,7 @@ from mmu_bridge.dose.workers import Workers
 from mmu_bridge.model.arrays import Bools, Floats, Ints
 from mmu_bridge.model.blocks import Blocks
 from mmu_bridge.model.delivery.spots import SpotLayout
+from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.scenarios import Scenario
 from mmu_bridge.runtime.lanes import WIDTH
@@ -147,13 +149,10 @@ class PencilBeam:
         is_wanted[voxels] = True
         return view if (is_seen := is_wanted[view.voxels]).all() else view.part(np.flatnonzero(is_seen))
 
-    def matrices(
-        self, scenarios: Sequence[Scenario], weightings: Iterable[Weighting] = (), *, progress: Progress = None
-    ) -> Iterator[Influence]:
-        asked = list(product((None, *weightings), scenarios))
-        for done, (weighting, scenario) in enumerate(asked):
-            own = progress_of_step(progress, done, len(asked))
-            yield self.matrix(scenario, weighting, progress=own)
+    def on_grid(self, grid: Grid, voxels: Ints) -> "PencilBeam":
+        own = copy(self)  # which keeps the layers' tables
+        own._body, own._reached, own._kept = self._body.on_grid(grid, voxels), None, ((0.0, 1.0), ())
+        return own
 
     def matrix(
         self,

@@ -41,22 +41,33 @@ class Cells(NamedTuple):
     """The points of cell c are `starts[c]:starts[c + 1]`."""
     shares: NDArray[np.float32]
     """Each point's x, y and z in its cell, from 0 to 1."""
+    origins: Ints
+    """The voxel at which each cell begins. Its first corner is another if that voxel has no dose of its own."""
 
     def touching(self, is_marked: Bools) -> "Cells":
         """Keep only the cells with a corner among the marked voxels."""
-        kept, sizes = is_marked[self.corners].any(axis=1), np.diff(self.starts)
-        if kept.all():
+        return self.part(np.asarray(is_marked[self.corners].any(axis=1)))
+
+    def part(self, is_kept: Bools) -> "Cells":
+        if is_kept.all():
             return self
-        shares = self.shares[ranges(self.starts[:-1][kept], sizes[kept])]
-        return Cells.of(self.voxels[self.corners[kept]], sizes[kept], shares)
+        sizes, shares = np.diff(self.starts)[is_kept], self.shares[self.points_of(is_kept)]
+        return Cells.of(self.voxels[self.corners[is_kept]], sizes, shares, self.origins[is_kept])
+
+    def points_of(self, is_kept: Bools) -> Ints:
+        return ranges(self.starts[:-1][is_kept], np.diff(self.starts)[is_kept])
+
+    def places_mm(self, grid: Grid) -> Floats:
+        """Return the (x, y, z) of the points, on an even grid."""
+        return np.repeat(grid.positions_mm(self.origins), np.diff(self.starts), axis=0) + self.shares * grid.spacing_mm
 
     @classmethod
-    def of(cls, corners: Ints | NDArray[np.int32], sizes: Ints, shares: NDArray[np.float32]) -> "Cells":
+    def of(cls, corners: Ints | NDArray[np.int32], sizes: Ints, shares: NDArray[np.float32], origins: Ints) -> "Cells":
         """Build cells from `corners` that are voxel numbers."""
         is_used = np.zeros(corners.max(initial=0) + 1, np.bool_)
         is_used[corners] = True
         index = np.cumsum(is_used, dtype=np.int32) - 1
-        return cls(np.flatnonzero(is_used), index[corners], np.r_[0, np.cumsum(sizes)], shares)
+        return cls(np.flatnonzero(is_used), index[corners], np.r_[0, np.cumsum(sizes)], shares, origins)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,11 +169,12 @@ class Points:
             heads = np.flatnonzero(np.diff(cell, prepend=-1))
             firsts.append(cell[heads])
             sizes.append(np.diff(heads, append=cell.size))
+        origins = np.concatenate(firsts)
         ix, iy, iz = (
             np.minimum(index[:, None] + (np.arange(8) >> axis & 1), grid.axes_mm[axis].size - 1)
-            for axis, index in enumerate(grid.indices(np.concatenate(firsts)))
+            for axis, index in enumerate(grid.indices(origins))
         )
-        return Cells.of(self.region.sources[grid.numbers(ix, iy, iz)], np.concatenate(sizes), shares[:done])
+        return Cells.of(self.region.sources[grid.numbers(ix, iy, iz)], np.concatenate(sizes), shares[:done], origins)
 
     @property
     def cell_offsets(self) -> Floats | None:

@@ -10,6 +10,7 @@ from mmu_bridge.model.biology.quantities import level_of
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.goals.ceilings import Ceilings, ceilings_of
 from mmu_bridge.model.goals.default_objectives import default_objectives
+from mmu_bridge.model.goals.fine_limits import FineLimit
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.parts import TermGroup, groups_of
 from mmu_bridge.model.goals.protocol import PlacedGoal, placed_goals
@@ -53,6 +54,9 @@ class Formulation:
     ceiling_rank: float = 1.5
     """That of a protocol's safeguard against hot spots."""
     has_protocol: bool = False
+    is_checked_finely: bool = False
+    """Whether the plan will be checked on a fine grid, so that the goals which can be need no margin beforehand."""
+    fine_limits: tuple[FineLimit, ...] = ()
 
     @property
     def ranks(self) -> list[float]:

@@ -1,7 +1,7 @@
 """Tighten goals and constraints to leave room for the noise of the Monte Carlo dose that will judge them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import NormalDist
 
 from mmu_bridge.model.goals.constraint import Constraint
@@ -15,15 +15,6 @@ _PILED = 0.7
 """Were all of a structure at its limit, noise would move Dx by the normal quantile of x. Only part of it is."""
 
 
-@dataclass(frozen=True, eq=False)
-class _StricterGoal(PlacedGoal):
-    stricter_gy: float
-
-    @property
-    def dose_gy(self) -> float:
-        return self.stricter_gy
-
-
 def with_margins(formulation: Formulation, noise_share: float) -> Formulation:
     """Tighten a formulation for this noise at the prescription. Noise grows with the root of the dose."""
 
@@ -34,10 +25,7 @@ def with_margins(formulation: Formulation, noise_share: float) -> Formulation:
 
     def goal(own: PlacedGoal) -> PlacedGoal:
         sigmas = _at_volume(own.share) if own.is_voxel_wise else _LEAST
-        stricter = _StricterGoal(
-            own.case, own.structure, own.ranked, moved(own.dose_gy, -own.side * sigmas), is_around=own.is_around
-        )
-        return stricter if own.ranked.names_a_dose else own
+        return replace(own, moved_gy=moved(own.dose_gy, -own.side * sigmas)) if own.ranked.names_a_dose else own
 
     def constraint(own: Constraint) -> Constraint:
         if not own.names_a_dose or own.objective:

@@ -17,7 +17,9 @@ from mmu_bridge.model.goals.views import View
 
 _PEAK_SHARE, _PEAK_EXPONENT = 0.1, 5
 """A goal on less than this share of a structure, or on an EUD of a higher exponent, is about its peak."""
-_MARGIN_AT_3_MM, _FINE_MM, _COARSEST_MM = 0.025, 1.5, 3.0
+FINE_MM = 1.5
+"""The voxel of the grid on which a met goal is to stay met."""
+_MARGIN_AT_3_MM, _COARSEST_MM = 0.025, 3.0
 """A head-and-neck plan's Dx move by about this share of their dose from a grid of 3 mm to one of 1.5 mm."""
 _MEANS_SHARE = 0.3
 """Its organs' means move by so much of that."""
@@ -32,6 +34,8 @@ class PlacedGoal:
     ranked: RankedGoal
     is_around: bool = field(default=False, kw_only=True)
     """If so, it is about all of the patient outside its structure."""
+    moved_gy: float | None = field(default=None, kw_only=True)
+    """What the optimiser takes for `dose_gy`, if that is not the protocol's."""
 
     @property
     def stand_in(self) -> "PlacedGoal":
@@ -100,7 +104,7 @@ class PlacedGoal:
         if not self.ranked.names_a_dose or self.ranked.is_open or self.case.prescription is None:
             return 0.0
         size_mm = min(max(self.case.dose_grid.spacing_mm), _COARSEST_MM)
-        share = _MARGIN_AT_3_MM * max(size_mm**2 - _FINE_MM**2, 0) / (3**2 - _FINE_MM**2)
+        share = _MARGIN_AT_3_MM * max(size_mm**2 - FINE_MM**2, 0) / (3**2 - FINE_MM**2)
         # An earlier dose keeps its own grid, so only this plan's part of a sum can move.
         had_gy = self.points.distribution(np.zeros(self.case.dose_grid.size)).mean if self.case.earlier else 0.0
         own_gy = self.physical_gy * (1 - had_gy / self.dose_gy) if had_gy < self.dose_gy else 0.0
@@ -118,7 +122,7 @@ class PlacedGoal:
     @property
     def dose_gy(self) -> float:
         """Its dose per fraction, which may be an EQD2 or a BED."""
-        return self.spelled.course_dose_gy / self.case.fractions
+        return self.spelled.course_dose_gy / self.case.fractions if self.moved_gy is None else self.moved_gy
 
     @property
     def physical_gy(self) -> float:
@@ -193,6 +197,11 @@ class PlacedGoal:
     @property
     def is_voxel_wise(self) -> bool:
         return self.spelled.metric is None
+
+    @property
+    def is_on_volume(self) -> bool:
+        """Whether its figure is the volume beyond a dose."""
+        return self.is_voxel_wise and not self.spelled.names_dose
 
     @property
     def free_count(self) -> int:

@@ -54,32 +54,25 @@ class Selection:
         self._workspace, self._problem, self._incumbent, self._effort = workspace, workspace.problem, incumbent, effort
         self._limits, self._limit_s = limits, limits.delivery.max_time_s or math.inf
         self._aim_s = (1 - SELECTION.negligible) * self._limit_s
+        self._is_plain = not (limits.delivery.is_limited or limits.min_layer_mu)
+        self._harden: Callable[[Iterate], Iterate] = lambda now: search(workspace, now, effort)[0]
 
     def run(self, start: Iterate, ordinary_solve: Callable[[Iterate], Iterate], *, comes_first: bool) -> None:
         """Search for a plan within all limits. An ordinary solve comes first if it may keep them, and then settles it.
 
         The paper's methods always come first, since they cannot choose layers. The loop then goes on from their result.
         """
-        workspace, spots, limits, clock = self._workspace, self._problem.case.spots, self._limits, self._incumbent.clock
-        is_plain = not (limits.delivery.is_limited or limits.min_layer_mu)
-        if is_plain or comes_first:
+        workspace, limits, clock = self._workspace, self._limits, self._incumbent.clock
+        if self._is_plain or comes_first:
             start = ordinary_solve(start)
-            if self._incumbent.offer(start.weights, start.task.offset) or is_plain:
+            if self._incumbent.offer(start.weights, start.task.offset) or self._is_plain:
                 return
-        assert spots.layout is not None
-        self._groups = groups = Groups(spots.layout.layer, spots.layout.layer_count, spots, limits, start.task)
-        opening = self._opening(start)
+        groups, opening = self._set_up(start), self._conceded(self._opening(start))
         if not opening.weights.any():
             return
-        # Prices and tolerances are shares of the cost, which must not grow with a limit that no choice can meet.
-        asked_cost = opening.merit.cost
-        if levels := conceded_levels(self._problem, opening, -SELECTION.still_asked):
-            opening = self._problem.with_levels(opening, levels)
-        self._sunk_cost = asked_cost - opening.merit.cost
         opening_visits = workspace.block_visits / SELECTION.small
         is_small = opening_visits < EFFORTS[self._effort].spare_visits
         self._ruined = self._cost(opening) + SELECTION.ruinous * self._problem.scale.empty_objective
-        self._timed = (clock, Forecaster(workspace, groups, clock)) if clock else None
         if self._nearly_fits(opening) and not comes_first:
             found = self._incumbent.offer(ordinary_solve(opening).weights)
             if found and not found.late_s:
@@ -98,6 +91,32 @@ class Selection:
             if (best := self._incumbent.best) and best is not before:  # the safeguards get what those groups allow
                 used = np.flatnonzero(groups.totals(best.weights))
                 self._finish(self._draft(replace(opening, weights=best.weights), used, used.size))
+
+    def run_on_same_layers(self, start: Iterate, resume: Callable[[Iterate], Iterate], *, is_brief: bool) -> None:
+        """Optimise a finished plan again on the layers that it uses. A brief solve stays near its weights."""
+        self._harden = resume if is_brief else self._harden
+        if self._is_plain:
+            end = self._harden(start)
+            self._incumbent.offer(end.weights, end.task.offset)
+            return
+        used = np.flatnonzero(self._set_up(start).totals(start.weights))
+        opening = self._conceded(approach(self._workspace, self._restricted(start, used)))
+        self._ruined = -math.inf  # so that no layer is dropped
+        self._finish(self._draft(opening, used, used.size))
+
+    def _set_up(self, start: Iterate) -> Groups:
+        spots, clock = self._problem.case.spots, self._incumbent.clock
+        assert spots.layout is not None
+        self._groups = Groups(spots.layout.layer, spots.layout.layer_count, spots, self._limits, start.task)
+        self._timed = (clock, Forecaster(self._workspace, self._groups, clock)) if clock else None
+        return self._groups
+
+    def _conceded(self, opening: Iterate) -> Iterate:
+        """Ease the goals that are out of reach, as prices are shares of the cost and must not grow with a limit."""
+        levels = conceded_levels(self._problem, opening, -SELECTION.still_asked)
+        eased = self._problem.with_levels(opening, levels) if levels else opening
+        self._sunk_cost = opening.merit.cost - eased.merit.cost
+        return eased
 
     def _opening(self, start: Iterate) -> Iterate:
         """Optimise with all groups open, and go on while a goal that seems out of reach is still coming nearer."""
@@ -250,7 +269,7 @@ class Selection:
             opened = draft.tables.order if draft.tables else draft.order[: draft.taken]
             now = self._restricted(now, opened, minimums.mu if minimums else None)
             is_anew = number == 0 or self._problem.goals
-            now = search(workspace, now, self._effort)[0] if is_anew else harden(workspace, now, REHEAT)[0]
+            now = self._harden(now) if is_anew else harden(workspace, now, REHEAT)[0]
             found = self._incumbent.offer(self._raised(now.weights))
             if found is None and self._incumbent.best is None and draft.taken < draft.order.size:
                 draft = self._draft(now.priced(0.0), draft.order, draft.taken + 1)  # too poor even to be normalised

@@ -17,13 +17,13 @@ def farthest_corners(local: Floats, cells: Cells, side: int) -> Floats:
 def interpolate(local: Floats, cells: Cells, chosen: Ints) -> Floats:
     """Interpolate the points of some cells, in each scenario."""
     found = np.empty((len(local), (cells.starts[chosen + 1] - cells.starts[chosen]).sum()))
-    _interpolate(local, *cells[1:], chosen, found)
+    _interpolate(local, *cells[1:4], chosen, found)
     return found
 
 
 def spread_to_corners(per_point: Floats, cells: Cells) -> Floats:
     """Apply the transpose of `interpolate` for all cells."""
-    _spread_to_corners(per_point, *cells[1:], into := np.zeros((len(per_point), cells.voxels.size)))
+    _spread_to_corners(per_point, *cells[1:4], into := np.zeros((len(per_point), cells.voxels.size)))
     return into
 
 

@@ -13,6 +13,7 @@ from mmu_bridge.model.biology.quantities import Formula, LinearQuadratic
 from mmu_bridge.model.case import Case
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.hilbert import hilbert_order
+from mmu_bridge.model.geometry.points import Cells
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.views import View
@@ -20,7 +21,7 @@ from mmu_bridge.model.influence import Influence
 from mmu_bridge.runtime.lanes import WIDTH
 from mmu_bridge.runtime.memo import digest
 from mmu_bridge.solve.kernels.bands import Bands
-from mmu_bridge.solve.kernels.tiles import Tiles
+from mmu_bridge.solve.kernels.tiles import Singles, Tiles
 from mmu_bridge.solve.kernels.tiling import TileSource, count_blocks, dosed_voxels, stored_rows
 from mmu_bridge.solve.rows.points import PointRows
 from mmu_bridge.solve.rows.remainder import Remainder
@@ -200,6 +201,15 @@ class Layout:
             cells = cells.touching((self._rows(view, is_robust, view.voxels) != self._empty_row).any(axis=0))
         voxels = VoxelRows(self._rows(view, is_robust, cells.voxels), count=cells.voxels.size)
         return PointRows(voxels, cells, offsets, count=view.points.count)
+
+    def nominal_values(self, values: Singles, voxels: Ints) -> Floats:
+        """Return the nominal dose of some voxels, from the values of all rows."""
+        return np.asarray(values[self._rows(View(voxels), False, voxels)[0]], np.float64)
+
+    def nominal_points(self, cells: Cells, offsets: Floats | None = None) -> PointRows:
+        """Return the rows for any points of the nominal dose."""
+        voxels = VoxelRows(self._rows(View(cells.voxels), False, cells.voxels), count=cells.voxels.size)
+        return PointRows(voxels, cells, offsets, count=len(cells.shares))
 
     def _rows(self, view: View, is_robust: bool, voxels: Ints) -> Ints:
         blocks = [block for key in _keys(view, is_robust) for block in self._of_key[key]]

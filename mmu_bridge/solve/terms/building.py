@@ -13,6 +13,7 @@ from mmu_bridge.model.case import Case
 from mmu_bridge.model.delivery.limits import Limits
 from mmu_bridge.model.goals.constraint import Constraint
 from mmu_bridge.model.goals.evaluation import VOXEL_WISE, probabilities, takes_minimum
+from mmu_bridge.model.goals.fine_limits import FineLimit, is_checkable
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.model.goals.metrics import FractionMetric, MeanDose, PointDose, PowerMean, Side, VolumeAtDose
 from mmu_bridge.model.goals.objective import Objective, Robustness
@@ -37,6 +38,7 @@ from mmu_bridge.solve.terms.measures import (
 )
 from mmu_bridge.solve.terms.objectives import Combination, DoseObjective, MeanDeviation, MetricPenalty, Squares
 from mmu_bridge.solve.terms.power_mean import MeanRow
+from mmu_bridge.solve.terms.volume_goal import VolumeGoal
 from mmu_bridge.solve.tuning import (
     CEILING,
     CONSTRAINT,
@@ -63,11 +65,11 @@ class Terms:
         min_layer_mu = limits.min_layer_mu if limits else 0.0
         self.layout = layout or layout_for(case, formulation, figure_count, is_usable, has_totals=bool(min_layer_mu))
         self.rows, totals = self.layout.rows_for_a_solve(figure_count), self.layout.totals
-        ceilings = _ceilings(case, formulation, self.layout.is_dosed)
+        ceilings = ceiling_views(case, formulation, self.layout.is_dosed)
 
         # A protocol's objectives cover the whole body, most of which is far from their aims.
         self._reach_gy = 2 * GOAL.reach * self._scale.dose_gy if formulation.has_protocol else None
-        self.objectives = self._objectives(parts)
+        self.objectives, self._is_checked_finely = self._objectives(parts), formulation.is_checked_finely
         self._point_weight = PENALTIES.point_weight * self._scale.voxel_penalty
         self.goals = [
             self._goal(goal, _price(goal, formulation.goals) * (len(goal.ranked.models) or 1))
@@ -93,6 +95,7 @@ class Terms:
                     )
                 )
                 self.goals[-1].label = f"the ceiling of {most * level * case.fractions:.3g} Gy"
+        self.goals += map(self._fine_limit, formulation.fine_limits)
         self.goals.sort(key=lambda limit: limit.rank)
         self.layer_minimum = totals and self._on_voxels([totals[0]], -1, totals[1] * min_layer_mu, LAYER)
 
@@ -175,21 +178,21 @@ class Terms:
             )
             measures = [CellMeasure(own, GOAL.reach * scale.dose_gy, free_count) for own in doses]
         is_mean = side > 0 and isinstance(goal.spelled.metric, PowerMean) and not (goal.is_on_peak or ranked.models)
-        limit = GoalLimit(
-            measures,
-            side,
-            limit_gy,
-            weight,
-            scale,
-            goal.rank,
-            goal.key,
-            goal.margin_gy,
-            price,
-            is_organs_mean=is_mean and goal.structure not in self._case.targets,
-        )
+        margin_gy = 0.0 if self._is_checked_finely and is_checkable(goal) else goal.margin_gy
+        arguments = measures, side, limit_gy, weight, scale, goal.rank, goal.key, margin_gy, price
+        if goal.is_on_volume:
+            whole_volume = goal.points.volume_cc if goal.spelled.volume_is_cc else 100.0
+            limit: Limit = VolumeGoal(*arguments, dose_gy=scale.dose_gy, whole_volume=whole_volume)
+        else:
+            limit = GoalLimit(*arguments, is_organs_mean=is_mean and goal.structure not in self._case.targets)
         limit.label = f"{'the safeguard ' * isinstance(goal, Safeguard)}{goal.name} {describe_goal(ranked)}"
         limit.label += f" in CT phase {goal.case.ct_phase + 1}" * bool(goal.case.ct_phase)
         return limit
+
+    def _fine_limit(self, own: FineLimit) -> Limit:
+        rows = self.layout.nominal_points(own.cells, own.offsets)
+        measure = CellMeasure(rows, GOAL.reach * self._scale.dose_gy, own.free_count)
+        return GoalLimit([measure], own.side, own.dose_gy, self._point_weight, self._scale, math.inf, own.key)
 
     def _compound_measures(self, goal: PlacedGoal) -> list[Measure]:
         def in_each_dose(organ: PlacedGoal) -> list[OrganEud]:
@@ -268,7 +271,7 @@ def _figure_count(case: Case, formulation: Formulation) -> int:
     return count
 
 
-def _ceilings(case: Case, formulation: Formulation, is_dosed: Bools) -> list[tuple[View, float]]:
+def ceiling_views(case: Case, formulation: Formulation, is_dosed: Bools) -> list[tuple[View, float]]:
     """List the guard's ceilings, each with a view of all voxels that have it."""
     if formulation.ceilings is None:
         return []

@@ -1,7 +1,7 @@
 """Model a limit as a term: a constraint, a ranked goal, a safeguard, the guard's ceiling or the layer minimum."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from copy import copy
 
 import numpy as np
@@ -15,7 +15,7 @@ from mmu_bridge.solve.terms.measures import CellMeasure, Measure, Measured, Metr
 from mmu_bridge.solve.terms.term import Level, Status, TermValue
 from mmu_bridge.solve.tuning import GOAL, PENALTIES, RANKING, LimitKind
 
-Memory = tuple[list[AugmentedLagrangian], float]
+Memory = tuple[list[AugmentedLagrangian], float, float]
 
 
 class Limit:
@@ -34,7 +34,7 @@ class Limit:
     ) -> None:
         """Set up a limit. Its kind's settings are multiples of the penalty `weight`, and `dose_gy` is the
         prescription."""
-        self.side, self.rank, self.key, self._measures, self._limit_gy, self._kind = (
+        self.side, self.rank, self.key, self.measures, self.limit_gy, self._kind = (
             side,
             rank,
             key,
@@ -47,6 +47,8 @@ class Limit:
         self._cost_per_gy = 2 * weight * dose_gy * PENALTIES.missed
         self._lagrangians = [AugmentedLagrangian(self._weight, kind.growth) for _ in measures]
         self._margin_gy = self._tightening_gy = 0.0
+        self._let_off = 0.0
+        """How many points it leaves beyond its aim for now, if that is more than it allows."""
         self.label = ""
         """How an explanation names it."""
         self.scale_gy = max(limit_gy, dose_gy / 2)
@@ -62,34 +64,36 @@ class Limit:
     @property
     def memory(self) -> "Memory":
         """What the same limit in another solve can go on from."""
-        return list(map(copy, self._lagrangians)), self._tightening_gy
+        return list(map(copy, self._lagrangians)), self._tightening_gy, self._let_off
 
     @memory.setter
     def memory(self, memory: "Memory") -> None:
-        self._lagrangians, self._tightening_gy = list(map(copy, memory[0])), memory[1]
+        self._lagrangians, self._tightening_gy, self._let_off = list(map(copy, memory[0])), *memory[1:]
 
     def beyond(self, values: Singles) -> float:
         """Return how far its figure is past the limit: in Gy, or for a user's own metric in that one's unit."""
-        if own := [measure for measure in self._measures if isinstance(measure, MetricMeasure)]:
+        if own := [measure for measure in self.measures if isinstance(measure, MetricMeasure)]:
             return max(measure.allowance(values, self.side, 0.0) for measure in own)
         none = np.zeros(0, np.int64)
-        measured = (
-            measure.evaluate(values, self.side, self._limit_gy, None, none).values for measure in self._measures
-        )
-        return max(float((self.side * (own - self._limit_gy)).max(initial=-self.scale_gy)) for own in measured)
+        measured = (measure.evaluate(values, self.side, self.limit_gy, None, none).values for measure in self.measures)
+        return max(float((self.side * (own - self.limit_gy)).max(initial=-self.scale_gy)) for own in measured)
+
+    def shown(self, beyond: float, fractions: int) -> float:
+        """Return what `beyond` gives in the unit of the scorecard."""
+        return fractions * beyond
 
     def evaluate(self, values: Singles, level: Level) -> TermValue:
         if level.status is Status.IGNORED:
             return TermValue(lambda *_: None)
         side = self.side
         aim_gy, accepted_gy = (
-            max(self._limit_gy + side * (level.slack_gy + share * self._unit_gy), 0)
+            max(self.limit_gy + side * (self._moved_gy(level) + share * self._unit_gy), 0)
             for share in (self._kind.aim, self._kind.accepted)
         )
         margin_gy = self._margin_gy
         measured = [
             measure.evaluate(values, side, aim_gy - side * margin_gy, level.allowances_gy, own.remembered)
-            for measure, own in zip(self._measures, self._lagrangians, strict=True)
+            for measure, own in zip(self._measures_at(level, aim_gy), self._lagrangians, strict=True)
         ]
         past, room = [side * (own.values - aim_gy) for own in measured], abs(accepted_gy - aim_gy)
         worst_gy = float((joined := np.concatenate(past)).max(initial=-math.inf))
@@ -109,10 +113,25 @@ class Limit:
                 weights[at], shifts[at] = lagrangian.step(entries, excess - given_gy, room, stiffest, largest)
                 if entries.size:
                     own.add_squares(surrogate, weights, aim_gy + side * (given_gy - shifts), lagrangian.multipliers)
+            self._after_stage(measured, aim_gy, given_gy, level)
 
-        excess_gy = max(worst_gy - room, 0.0)
+        excess_gy = self._excess(measured, level, accepted_gy) or max(worst_gy - room, 0.0)
         is_closing = excess_gy > 0 and not self._is_saturated(level.strength)
-        return TermValue(add_to, 0.0, self._cost(joined, room, margin_gy, level), excess_gy, is_closing)
+        return TermValue(add_to, 0.0, self._cost(joined, room, excess_gy, level), excess_gy, is_closing)
+
+    def _after_stage(self, measured: list[Measured], aim_gy: float, given_gy: float, level: Level) -> None:
+        """Take note of how far the bound had to give way."""
+
+    def _moved_gy(self, level: Level) -> float:
+        """Return how far a level loosens the limit's dose."""
+        return level.slack_gy + level.given_gy
+
+    def _measures_at(self, level: Level, aim_gy: float) -> Sequence[Measure]:
+        return self.measures
+
+    def _excess(self, measured: list[Measured], level: Level, accepted_gy: float) -> float:
+        """Return a miss that counts in place of that of the worst point, or else 0."""
+        return 0.0
 
     def _held(self, measured: list[Measured], past: list[Floats]) -> list[Bools]:
         """Mark the entries that the sweeps hold in this stage: in each cell its worst scenario, and those that bind.
@@ -140,7 +159,7 @@ class Limit:
     def _is_saturated(self, strength: float) -> bool:
         return any((own.multipliers >= strength * self._largest).any() for own in self._lagrangians)
 
-    def _cost(self, past: Floats, room: float, margin_gy: float, level: Level) -> float:
+    def _cost(self, past: Floats, room: float, excess_gy: float, level: Level) -> float:
         over = np.maximum(past, 0)
         beyond = min(level.strength, 1) * self._cost_per_gy * np.maximum(over - room, 0).sum()
         return float(self._weight * np.square(np.minimum(over, room)).sum() + beyond)
@@ -150,14 +169,14 @@ class Limit:
 
         A target keeps what it has in each cell, or a later rank could take all of it down to its coldest point.
         """
-        slack_gy, measures = RANKING.slack * self.scale_gy, self._measures
+        slack_gy, measures = RANKING.slack * self.scale_gy, self.measures
         if isinstance(measures[0], MetricMeasure):
             moves = [own.allowance(values, self.side, slack_gy) for own in measures if isinstance(own, MetricMeasure)]
             return Level(allowances_gy=np.array([max(moves)]))
         if self.side > 0 or not isinstance(measures[0], CellMeasure):
             return Level(slack_gy=excess_gy + slack_gy)
         coldest = np.min([own.coldest(values) for own in measures if isinstance(own, CellMeasure)], axis=0)
-        lacking = np.minimum(self._limit_gy - coldest, excess_gy)
+        lacking = np.minimum(self.limit_gy - coldest, excess_gy)
         return Level(allowances_gy=np.where(lacking > 0, lacking + slack_gy, 0))
 
 
@@ -201,7 +220,7 @@ class GoalLimit(Limit):
     def _is_saturated(self, strength: float) -> bool:
         return self.pull >= 0.99 * strength * self._price
 
-    def _cost(self, past: Floats, room: float, margin_gy: float, level: Level) -> float:
-        worst, price = float(past.max(initial=-math.inf)), min(level.strength, 1) * self._price
-        in_margin = min(price, self._margin_price) * min(max(worst + margin_gy, 0), margin_gy + room)
-        return in_margin + price * (worst > room) * (max(worst - room, 0) + RANKING.slack * self.scale_gy)
+    def _cost(self, past: Floats, room: float, excess_gy: float, level: Level) -> float:
+        worst, price = room if excess_gy else float(past.max(initial=-math.inf)), min(level.strength, 1) * self._price
+        in_margin = min(price, self._margin_price) * max(worst + self._margin_gy, 0)
+        return in_margin + price * (excess_gy > 0) * (excess_gy + RANKING.slack * self.scale_gy)

@@ -31,6 +31,8 @@ class Measured(NamedTuple):
     """Takes a weight, a knee and a multiplier for each."""
     cells: Ints | None = None
     """For a structure as drawn, the cell of each. It is the same in every scenario."""
+    points: Floats | None = None
+    """For such a structure, side * value of all points that are near the limit or beyond it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,8 @@ class CellMeasure:
     rows: PointRows
     reach_gy: float
     free_count: int = 0
+    let_off_gy: float | None = None
+    """Points beyond this dose are free too, however many they are."""
 
     def coldest(self, values: Singles) -> Floats:
         """Return the lowest value in each cell."""
@@ -77,7 +81,10 @@ class CellMeasure:
         is_near = self.rows.farthest(local, side) - allowed > side * aim_gy - self.reach_gy
         is_near[watched % count] = True
         sampled = self.rows.in_cells(local, near := np.flatnonzero(is_near))
-        is_free = lowest(-side * self.rows.seen(sampled)[0], self.free_count)
+        seen = side * self.rows.seen(sampled)[0]
+        is_free = lowest(-seen, self.free_count)
+        if self.let_off_gy is not None:
+            is_free |= seen > side * self.let_off_gy
         points, worst = worst_points(sampled, is_free, cells, near, side)
         is_bound = points[0] >= 0
         near, points, worst = near[is_bound], points.compress(is_bound, 1), worst.compress(is_bound, 1)
@@ -91,7 +98,7 @@ class CellMeasure:
                     voxels.add_square(surrogate, at, joined[at[1]], local[at] + side * room[at[1]], side)
 
         entries = (np.arange(len(local))[:, None] * count + near).ravel()
-        return Measured(entries, worst.ravel(), add_squares, np.tile(near, len(local)))
+        return Measured(entries, worst.ravel(), add_squares, np.tile(near, len(local)), seen)
 
 
 @dataclass(frozen=True, eq=False)

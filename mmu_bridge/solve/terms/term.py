@@ -24,11 +24,13 @@ class Level(NamedTuple):
 
     status: Status = Status.HELD
     slack_gy: float = 0.0
-    """How far the limit is loosened."""
+    """How much of a miss is conceded, in the terms of `TermValue.excess_gy`."""
     allowances_gy: Floats | None = None
     """The same for each of its voxels, cells or layers. One that is infinite is let off."""
     strength: float = 1.0
     """The most that it pushes, as a multiple of the price of its kind."""
+    given_gy: float = 0.0
+    """How far the limit's dose is loosened."""
 
 
 Levels = Mapping["Term", Level]
