@@ -79,17 +79,21 @@ def settle(workspace: SolverWorkspace, start: Iterate) -> Iterate:
 
 
 def touch_up(workspace: SolverWorkspace, start: Iterate) -> Iterate:
-    """Carry on from a finished plan by convex descent alone, in which no spot comes on or goes off."""
-    descent = _Stages(workspace, start)
+    """Carry on from a finished plan by convex descent alone, in which no spot comes on or goes off.
+
+    It never returns the start, so that another call can go on from where it has come to.
+    """
+    descent, tried = _Stages(workspace, start), list[Iterate]()
     for _ in range(SWEEPS.touching_rounds):
         descent.begin_stage()
-        descent.descend()
+        descent.descend(SWEEPS.touching_sweeps)
         descent.end_stage()
-        if not descent.now.merit.violation:  # which only the whole dose can confirm
+        if descent.now.has_settled:  # which only the whole dose can confirm
             descent.renew(SWEEPS.exact_offset)
-        if not (descent.now.merit.violation or descent.now.is_closing):
-            break
-    return descent.best
+        if descent.now.has_settled:
+            return descent.now
+        tried = [min([*tried, descent.now], key=lambda own: own.merit)]
+    return tried[0]
 
 
 def spot_gains(workspace: SolverWorkspace, start: Iterate) -> Floats:
@@ -159,7 +163,7 @@ class _Stages(Descent):
             self.begin_stage()
             self.halt()
             self.sweep(self._pool(1.0, 1.0, jump_gy), np.ones(SWEEPS.hard))
-            self.descend()
+            self.descend(2 * SWEEPS.relaxed)
             has_stalled = _has_stalled(before, after := self.end_stage(), SWEEPS.settled)
             if problem.goals and not self.best.merit.violation:
                 gain = before.merit.cost - after.merit.cost
@@ -172,14 +176,14 @@ class _Stages(Descent):
                 break
         return self.best
 
-    def descend(self) -> None:
+    def descend(self, sweeps: int) -> None:
         """Optimise the spots that are on, and keep each at its minimum or above."""
         self.halt()
         bounds, in_use = self.bounds, np.flatnonzero(self.weights)
         bounds.floor[in_use] = bounds.low[in_use]
         self.differentiate(SWEEPS.knee_margin * self.problem.scale.dose_gy)
         self.survey(in_use, SWEEPS.negligible_share)
-        self.sweep(in_use, np.zeros(2 * SWEEPS.relaxed), momentum=SWEEPS.momentum)
+        self.sweep(in_use, np.zeros(sweeps), momentum=SWEEPS.momentum)
         bounds.floor[:] = 0
 
     def _pool(self, hardness: float, maturity: float, least_margin_gy: float) -> Ints:

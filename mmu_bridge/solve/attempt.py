@@ -21,7 +21,7 @@ from mmu_bridge.solve.groups.selection import Selection
 from mmu_bridge.solve.incumbent import Candidate, Incumbent
 from mmu_bridge.solve.kernels.tiles import Singles
 from mmu_bridge.solve.methods.graduated import resume
-from mmu_bridge.solve.problem import Problem
+from mmu_bridge.solve.problem import Iterate, Problem
 from mmu_bridge.solve.terms.limits import Limit
 from mmu_bridge.solve.terms.term import Level
 
@@ -69,6 +69,8 @@ class Attempt:
     """Weights are only where a whole solve starts. A checkpoint is carried on from, with its multipliers."""
     price: Floats | float = 0.0
     """Of a unit of each spot's weight."""
+    is_promising: Callable[[Iterate], bool] = lambda _: True
+    """Given the plan with all layers open and no minimum, it says whether a search for layers is worth its time."""
     refusals: list[InputError] = field(default_factory=list)
     """Why plans could not be normalised."""
 
@@ -94,7 +96,7 @@ class Attempt:
         self.report(first.merit.objective)
         selection = Selection(workspace, incumbent, limits, options.effort)
         if kept is Kept.NOTHING:
-            selection.run(first, solve, comes_first=options.method is not Method.GRADUATED)
+            selection.run(first, solve, self.is_promising, comes_first=options.method is not Method.GRADUATED)
         else:
             selection.run_on_same_layers(first, solve, is_brief=kept is not Kept.LAYERS or workspace.is_large)
         self.refusals.extend(filter(None, [incumbent.refusal]))

@@ -1,6 +1,6 @@
-"""Compute a plan's dose on a fine grid, at those points that are near a limit which it meets."""
+"""Check the limits that a plan meets on a fine dose grid, which is computed only where it could change a verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -23,7 +23,6 @@ class Checked(NamedTuple):
     """This is a limit of the plan, with how the fine grid sees it."""
 
     limit: Limit
-    is_goal: bool
     fine: FineLimit
     beyond_gy: float
     """How far its figure on the fine grid lies past the limit."""
@@ -44,72 +43,75 @@ class _Watched(NamedTuple):
 
 
 class FineDose:
-    """A fine dose serves for a plan and for others near it. Its voxels are those that `recompute` would take."""
+    """A fine dose checks the limits that a first plan meets, in that and in later ones."""
 
-    def __init__(self, outcome: Outcome) -> None:
-        case, formulation = outcome.problem.case, outcome.formulation
-        assert case.ct is not None and isinstance(case.scenarios[0], EngineMatrix)
-        self._case, self._ct_grid, self._reach_gy = case, case.ct.grid, FINE_GRID.reach * formulation.scale.dose_gy
-        self._goals = {goal.key for goal in formulation.goals}
-        self._watched = [own for own in (*self._of_goals(outcome), *self._of_ceilings(outcome)) if own.near.size]
-        if self._watched:
-            places_mm = np.concatenate([own.places_mm for own in self._watched])
-            self._grid = self._around(places_mm, FINE_MM)
-            self._matrix = case.scenarios[0].on_grid(self._grid, _corners(self._grid, places_mm))
+    def __init__(self, plan: Outcome) -> None:
+        self._case, self._reach_gy = plan.problem.case, FINE_GRID.reach * plan.formulation.scale.dose_gy
+        self._met = {own.key for own in plan.problem.goals if own not in plan.candidate.missed}
+        self._watched: dict[Hashable, Ints] = {}
 
-    def checked(self, outcome: Outcome) -> list[Checked]:
-        if not self._watched:
+    def checked(self, plan: Outcome) -> list[Checked]:
+        case, met = self._case, {own.key: own for own in plan.problem.goals if own.key in self._met}
+        watched = [own for own in (*self._of_goals(plan, met), *self._of_ceilings(plan, met)) if own.near.size]
+        if not watched:
             return []
-        cube, found = self._grid.to_cube(self._case.rbe * self._matrix.dose(outcome.candidate.weights)), []
-        for limit, free_count, cells, offsets, near, places_mm in self._watched:
-            coarse, offsets = outcome.problem.layout.nominal_points(cells).look(outcome.rows)[0], offsets.copy()
-            offsets[near] += self._grid.sample_at(cube, places_mm) - coarse[near]
-            if free_count < coarse.size:
-                past = np.sort(limit.side * (coarse + offsets - limit.limit_gy))
-                aim_gy = limit.limit_gy * (1 - limit.side * FINE_GRID.margin)
-                fine = FineLimit(("fine", limit.key), limit.side, aim_gy, free_count, cells, offsets)
-                found.append(Checked(limit, limit.key in self._goals, fine, float(past[-1 - free_count])))
+        assert isinstance(case.scenarios[0], EngineMatrix)
+        grid = self._around(everywhere_mm := np.concatenate([own.places_mm for own in watched]), FINE_MM)
+        dose = case.rbe * case.scenarios[0].on_grid(grid, _corners(grid, everywhere_mm)).dose(plan.candidate.weights)
+        found = []
+        for limit, free_count, cells, offsets, near, places_mm in watched:
+            coarse = plan.problem.layout.nominal_points(cells).look(plan.rows)[0]
+            offsets[near] += grid.sample_at(grid.to_cube(dose), places_mm) - coarse[near]
+            past = np.sort(limit.side * (coarse + offsets - limit.limit_gy))
+            aim_gy = limit.limit_gy * (1 - limit.side * FINE_GRID.margin)
+            fine = FineLimit(("fine", limit.key), limit.side, aim_gy, free_count, cells, offsets)
+            found.append(Checked(limit, fine, float(past[-1 - free_count])))
         return found
 
-    def _of_goals(self, outcome: Outcome) -> Iterator[_Watched]:
-        formulation = outcome.formulation
-        keys = {own.key for own in (*formulation.goals, *formulation.safeguards) if is_checkable(own)}
-        for limit in (own for own in outcome.problem.goals if own.key in keys and own not in outcome.candidate.missed):
+    def _with_earlier(self, key: Hashable, members: Ints) -> Ints:
+        """Add cells to those that a limit has had. They keep their order, and so their multipliers."""
+        earlier = self._watched.get(key, members[:0])
+        self._watched[key] = np.r_[earlier, np.setdiff1d(members, earlier)]
+        return self._watched[key]
+
+    def _of_goals(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
+        goals = (*plan.formulation.goals, *plan.formulation.safeguards)
+        for limit in (met[key] for key in dict.fromkeys(own.key for own in goals if is_checkable(own)) if key in met):
             (measure,), side = limit.measures, limit.side
             assert isinstance(measure, CellMeasure)
-            rows, least_gy = measure.rows, side * limit.limit_gy - self._reach_gy
-            is_kept = rows.farthest(local := rows.voxels.look(outcome.rows), side) > least_gy
-            values = side * rows.in_cells(local, np.flatnonzero(is_kept))[0]
-            if np.count_nonzero(values > least_gy) > max(measure.free_count, 0):
-                cells = rows.cells.part(is_kept)
-                near = np.flatnonzero(abs(values - side * limit.limit_gy) < self._reach_gy)
-                offsets = np.zeros(values.size) if rows.offsets is None else rows.offsets[rows.cells.points_of(is_kept)]
-                places_mm = cells.places_mm(self._case.dose_grid)[near]
-                yield _Watched(limit, max(measure.free_count, 0), cells, offsets, near, places_mm)
+            rows, free_count = measure.rows, max(measure.free_count, 0)
+            local, least_gy = rows.voxels.look(plan.rows), side * limit.limit_gy - self._reach_gy
+            chosen = self._with_earlier(limit.key, np.flatnonzero(rows.farthest(local, side) > least_gy))
+            past = side * (rows.in_cells(local, chosen)[0] - limit.limit_gy)
+            if np.count_nonzero(past > -self._reach_gy) > free_count:
+                cells, near = rows.cells.part(chosen), np.flatnonzero(np.abs(past) < self._reach_gy)
+                offsets = np.zeros(past.size) if rows.offsets is None else rows.offsets[rows.cells.points_of(chosen)]
+                yield _Watched(limit, free_count, cells, offsets, near, cells.places_mm(self._case.dose_grid)[near])
 
-    def _of_ceilings(self, outcome: Outcome) -> Iterator[_Watched]:
+    def _of_ceilings(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
         """Give each voxel near its ceiling a cell of its own, whose points are the fine voxels within it."""
-        case, layout, limits = self._case, outcome.problem.layout, {own.key: own for own in outcome.problem.goals}
-        for view, level in ceiling_views(case, outcome.formulation, layout.is_dosed):
-            if (limit := limits.get((CEILING_KEY, level))) is None or limit in outcome.candidate.missed:
+        grid, layout = self._case.dose_grid, plan.problem.layout
+        for view, level in ceiling_views(self._case, plan.formulation, layout.is_dosed):
+            if (limit := met.get((CEILING_KEY, level))) is None:
                 continue
-            had_gy = np.zeros(case.dose_grid.size) if view.offset is None else view.offset
-            doses = layout.nominal_values(outcome.rows, view.voxels) + had_gy[view.voxels]
-            if (hot := view.voxels[doses > limit.limit_gy - self._reach_gy]).size:
-                grid = self._around(case.dose_grid.positions_mm(hot), max(case.dose_grid.spacing_mm))
-                is_hot = np.zeros(case.dose_grid.size, np.bool_)
-                is_hot[hot] = True
-                cube = case.dose_grid.sample_nearest(case.dose_grid.to_cube(is_hot), grid)
-                inside = np.flatnonzero(grid.to_flat(cube))
-                owners = case.dose_grid.voxels_at(places_mm := grid.positions_mm(inside))
-                order = np.argsort(owners, kind="stable")
-                voxels, sizes = np.unique(owners, return_counts=True)
-                cells = Cells.of(np.tile(voxels[:, None], 8), sizes, np.zeros((order.size, 3), np.float32), voxels)
-                yield _Watched(limit, 0, cells, had_gy[owners[order]], np.arange(order.size), places_mm[order])
+            had_gy = np.zeros(grid.size) if view.offset is None else view.offset
+            doses = layout.nominal_values(plan.rows, view.voxels) + had_gy[view.voxels]
+            if (hot := self._with_earlier(limit.key, view.voxels[doses > limit.limit_gy - self._reach_gy])).size:
+                fine = self._around(grid.positions_mm(hot), max(grid.spacing_mm))
+                numbers = np.zeros(grid.size, np.int32)
+                numbers[hot] = 1 + np.arange(hot.size)
+                owners = fine.to_flat(grid.sample_nearest(grid.to_cube(numbers), fine))
+                inside = (inside := np.flatnonzero(owners))[np.argsort(owners[inside], kind="stable")]
+                cell, sizes = np.unique(owners[inside] - 1, return_counts=True)
+                cells = Cells.of(np.tile(hot[cell, None], 8), sizes, np.zeros((inside.size, 3), np.float32), hot[cell])
+                offsets = np.repeat(had_gy[hot[cell]], sizes).astype(np.float64)
+                yield _Watched(limit, 0, cells, offsets, np.arange(inside.size), fine.positions_mm(inside))
 
     def _around(self, places_mm: Floats, rim_mm: float) -> Grid:
+        """Return a part of the fine grid that `recompute` would take."""
+        assert self._case.ct is not None
         ends_mm = np.column_stack([places_mm.min(axis=0) - rim_mm, places_mm.max(axis=0) + rim_mm])
-        return self._ct_grid.covering((FINE_MM,) * 3, ends_mm)
+        return self._case.ct.grid.covering((FINE_MM,) * 3, ends_mm)
 
 
 def _corners(grid: Grid, places_mm: Floats) -> Ints:

@@ -5,12 +5,14 @@ That search is not exhaustive, and any change to what it is asked leads it to ot
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 
 from mmu_bridge.model.goals.formulation import Formulation
 from mmu_bridge.solve.attempt import Attempt, Kept, Outcome
 from mmu_bridge.solve.comparing import before, first_worse, held_levels, loses
+from mmu_bridge.solve.problem import Iterate
 from mmu_bridge.solve.terms.term import Level, Status
-from mmu_bridge.solve.tuning import RANKING
+from mmu_bridge.solve.tuning import RANKING, SELECTION
 
 _OUT_OF_SIGHT = 100.0
 """No dose comes near so many prescriptions."""
@@ -61,8 +63,11 @@ class OrganLimits:
         out_of_reach = self._missed(found, rank)
         if not out_of_reach and first_worse(found, start) > max(goal.rank for goal in self._whole.goals):
             return found
-        tries = [self._carried(start, rank, out_of_reach, references) if out_of_reach else found]
-        if anew := self._solved(self._attempt, rank, out_of_reach, {}, Kept.NOTHING):
+        # On given layers, a large problem ends at the same figure whatever is asked. A small one does only roughly.
+        is_steady = start.problem.is_large or not out_of_reach
+        tries = [found if is_steady else self._carried(start, rank, out_of_reach, references)]
+        searching = replace(self._attempt, is_promising=partial(_could_gain, tries[0], rank))
+        if anew := self._solved(searching, rank, out_of_reach, {}, Kept.NOTHING):
             tries += [anew] * _keeps_ranks(anew, references, rank)
         best = min(tries, key=lambda own: _misses(own, rank))
         if out_of_reach - self._missed(best, rank):  # which has then taken more than it needs
@@ -117,6 +122,16 @@ class OrganLimits:
 
 def _keeps_ranks(found: Outcome, references: tuple[Outcome, ...], rank: float) -> bool:
     return not any(loses(found, other, before(rank)) for other in references)
+
+
+def _could_gain(found: Outcome, first_rank: float, opening: Iterate) -> bool:
+    """Say whether, with all layers open, a goal that a plan misses would be met or come noticeably nearer."""
+    missed = (own for own in found.missed() if own.rank >= first_rank)
+    pairs = ((own, own.beyond(found.rows), own.beyond(opening.values.rows)) for own in missed)
+    return any(
+        least <= 0 or now - least > SELECTION.worth_other_layers * (own.limit_gy + own.side * now)
+        for own, now, least in pairs
+    )
 
 
 def _misses(found: Outcome, first_rank: float) -> list[tuple[int, float]]:

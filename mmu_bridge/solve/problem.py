@@ -77,6 +77,11 @@ class Iterate:
             own.is_closing and self.task.level(term).status is Status.RELAXED for term, own in self.term_values.items()
         )
 
+    @property
+    def has_settled(self) -> bool:
+        """Whether it keeps the limits that are held, and no other can come nearer."""
+        return not (self.merit.violation or self.is_closing)
+
     def priced(self, price: Floats | float) -> Self:
         return replace(self, task=replace(self.task, price=price))
 

@@ -38,6 +38,7 @@ class SweepSettings:
     settling_rounds: int = 3  # with nothing to hold, more gain under 0.1 %
     constrained_rounds: int = 80  # multipliers need tens of steps
     touching_rounds: int = 16  # after a small change, most multipliers are known
+    touching_sweeps: int = 20  # in each of those; more only let the dose drift between the voxels
     patience: int = 12  # rounds in which the violation must fall to the share below, or the limits are given up
     closing_in: float = 0.7  # limits that can be held do far better than this
 
@@ -177,13 +178,15 @@ class VolumeSettings:
 class FineGridSettings:
     """These settings govern the margins for a fine dose grid. Doses are shares of the prescription."""
 
-    reach: float = 0.07  # a finer grid moves no point of a head-and-neck plan farther
+    reach: float = 0.08  # beside bone, a fine voxel can have 7 % more than the nearest coarse one
     near: float = 0.02  # a limit with more room than this is not moved so far by a round
-    margin: float = 0.002  # of a limit; for what a round itself changes between the voxels
+    margin: float = 0.003  # of a limit; for what a round itself changes between the voxels
     safeguards_leeway: float = 0.01  # they bound single points, and are not worth a round for less
-    strength: float = 1.0  # of the last rank's price, and so a tenth of what holds each goal
-    weak: float = 0.1  # the same for one more try where that leaves no room, which wins what comes cheaply
-    rounds: int = 3  # one is usual; more than three only trade one miss for another
+    strength: float = 2.0  # of the last rank's price; with less, coverage yields to the default objectives
+    weakening: float = 0.3  # of that, after each round that has cost a goal
+    failures: int = 3  # of such rounds, after which there is taken to be no room
+    hopeless: float = 0.015  # a miss that is left by a weakened round, and shows that there is no room
+    rounds: int = 5  # one or two are usual; where there is no room, more only trade one miss for another
 
 
 @dataclass(frozen=True)
@@ -212,6 +215,7 @@ class SelectionSettings:
     ruinous: float = 0.05  # of an empty plan's objective: the target is off by a fifth, which is no plan however fast
     still_asked: float = 0.01  # of the prescription, beyond what a missed goal reaches with all groups open
     worth_regaining: float = 0.03  # of its dose: what a choice of groups may cost a goal that is missed anyway
+    worth_other_layers: float = 0.02  # of an organ's figure; the minimum takes back most of a smaller gain
     nearly: float = 1.15  # times the limits; a minimum closes about so many of the opening's layers by itself
     small: float = 0.1  # of the work for retries; a problem whose opening takes less can afford the spare paths
     negligible: float = 0.003  # of the objective, the time or the weight: not worth another round

@@ -46,16 +46,15 @@ class Cells(NamedTuple):
 
     def touching(self, is_marked: Bools) -> "Cells":
         """Keep only the cells with a corner among the marked voxels."""
-        return self.part(np.asarray(is_marked[self.corners].any(axis=1)))
+        is_kept = is_marked[self.corners].any(axis=1)
+        return self if is_kept.all() else self.part(np.flatnonzero(is_kept))
 
-    def part(self, is_kept: Bools) -> "Cells":
-        if is_kept.all():
-            return self
-        sizes, shares = np.diff(self.starts)[is_kept], self.shares[self.points_of(is_kept)]
-        return Cells.of(self.voxels[self.corners[is_kept]], sizes, shares, self.origins[is_kept])
+    def part(self, chosen: Ints) -> "Cells":
+        sizes, shares = np.diff(self.starts)[chosen], self.shares[self.points_of(chosen)]
+        return Cells.of(self.voxels[self.corners[chosen]], sizes, shares, self.origins[chosen])
 
-    def points_of(self, is_kept: Bools) -> Ints:
-        return ranges(self.starts[:-1][is_kept], np.diff(self.starts)[is_kept])
+    def points_of(self, chosen: Ints) -> Ints:
+        return ranges(self.starts[chosen], self.starts[chosen + 1] - self.starts[chosen])
 
     def places_mm(self, grid: Grid) -> Floats:
         """Return the (x, y, z) of the points, on an even grid."""

@@ -57,7 +57,14 @@ class Selection:
         self._is_plain = not (limits.delivery.is_limited or limits.min_layer_mu)
         self._harden: Callable[[Iterate], Iterate] = lambda now: search(workspace, now, effort)[0]
 
-    def run(self, start: Iterate, ordinary_solve: Callable[[Iterate], Iterate], *, comes_first: bool) -> None:
+    def run(
+        self,
+        start: Iterate,
+        ordinary_solve: Callable[[Iterate], Iterate],
+        is_promising: Callable[[Iterate], bool] = lambda _: True,
+        *,
+        comes_first: bool,
+    ) -> None:
         """Search for a plan within all limits. An ordinary solve comes first if it may keep them, and then settles it.
 
         The paper's methods always come first, since they cannot choose layers. The loop then goes on from their result.
@@ -68,7 +75,7 @@ class Selection:
             if self._incumbent.offer(start.weights, start.task.offset) or self._is_plain:
                 return
         groups, opening = self._set_up(start), self._conceded(self._opening(start))
-        if not opening.weights.any():
+        if not (opening.weights.any() and is_promising(opening)):
             return
         opening_visits = workspace.block_visits / SELECTION.small
         is_small = opening_visits < EFFORTS[self._effort].spare_visits

@@ -8,7 +8,6 @@ import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
 from mmu_bridge.model.geometry.points import Cells
-from mmu_bridge.model.geometry.runs import ranges
 from mmu_bridge.solve.kernels.cells import farthest_corners, interpolate, spread_to_corners
 from mmu_bridge.solve.kernels.surrogate import Surrogate
 from mmu_bridge.solve.kernels.tiles import Singles
@@ -36,9 +35,9 @@ class PointRows(Scenarios):
 
     def in_cells(self, local: Floats, chosen: Ints) -> Floats:
         """Return the points of some cells in each scenario, from what `voxels.look` gave."""
-        found, starts = interpolate(local, self.cells, chosen), self.cells.starts
+        found = interpolate(local, self.cells, chosen)
         if self.offsets is not None:
-            found += self.offsets[ranges(starts[chosen], starts[chosen + 1] - starts[chosen])]
+            found += self.offsets[self.cells.points_of(chosen)]
         return found
 
     def farthest(self, local: Floats, side: int) -> Floats:
