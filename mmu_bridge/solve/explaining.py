@@ -66,11 +66,12 @@ class Solved:
         conceded = RANKING.conceded * problem.scale.dose_gy
         found, is_limited = {}, bool(self.limits.min_weight.any() or self.limits.delivery.is_limited)
         for index, goal in enumerate(missed):
+            reached, *with_room = (goal.shown(float(own[index]), fractions) for own in (plain, *loosened))
             trade_offs = [
-                TradeOff(own.label, own.side, given_gy, goal.shown(plain[index] - figures[index], fractions))
-                for own, figures in zip(binding, loosened, strict=True)
+                TradeOff(own.label, own.side, given_gy, reached - figure)
+                for own, figure in zip(binding, with_room, strict=True)
             ]
-            free = goal.shown(goal.beyond(start.values.rows) - plain[index] - conceded, fractions)
+            free = goal.shown(goal.beyond(start.values.rows) - conceded, fractions) - reached
             found[goal.key] = Explanation(sorted(trade_offs, key=lambda own: -own.gained), free * is_limited)
         return found
 

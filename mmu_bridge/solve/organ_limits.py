@@ -70,6 +70,7 @@ class OrganLimits:
         if anew := self._solved(searching, rank, out_of_reach, {}, Kept.NOTHING):
             tries += [anew] * _keeps_ranks(anew, references, rank)
         best = min(tries, key=lambda own: _misses(own, rank))
+        best = best if is_steady else self._carried(best, rank, out_of_reach, references)
         if out_of_reach - self._missed(best, rank):  # which has then taken more than it needs
             return self._carried(best, rank, (), references)
         return best

@@ -171,7 +171,9 @@ class VolumeSettings:
     yielding: float = 0.3  # of the points that it cannot win, which it gives up in a stage; more would swing
     regaining: float = 0.1  # of the points beyond its dose, which it asks back in a stage if none of its price is spent
     spent: float = 0.8  # of its price; it hovers above this once it has won what it can
-    piled: float = 3.0  # no miss counts as more than this many times the dose by which its points are too far
+    per_log: float = 0.3  # of the prescription; a gland's V20Gy grows by 1 % of itself for about this many hundredths
+    few_points: float = 20.0  # are added to a volume before its logarithm, so that one point is no great miss
+    piled: float = 0.003  # of the prescription; while its points are no farther off, a miss counts by their dose
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,7 @@ from mmu_bridge.solve.driver import solve
 
 
 def warm_up() -> None:
-    """Plan one spot in one voxel, since numba loads a kernel at its first call, which adds up to half a second. So this
-    plans one spot in one voxel."""
+    """Plan one spot in one voxel, since numba loads a kernel at its first call, which adds up to half a second."""
     origin, voxels = np.zeros(1), np.zeros(1, np.int32)
     grid, aim = Grid(origin, origin, origin, (1, 1, 1)), Objective(PointDose(), 1.0)
     target = Structure("Target", StructureKind.TARGET, grid, voxels.astype(np.int64))

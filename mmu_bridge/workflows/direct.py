@@ -1,6 +1,5 @@
 """Prepare a case from a patient with no matrix file between, and go on to a written plan."""
 
-import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -119,7 +118,6 @@ def plan_directly(
             release_freed_memory()
             _ = plan.solution.explanations
             case.memo.forget(TILES)
-            gc.collect()  # the finished solve still holds them, in a cycle
             release_freed_memory()
         return plan, folder.write(plan)
 

@@ -1,5 +1,6 @@
 """What must hold for any combination of features. Each seed draws one."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from mmu_bridge.model.goals.objective import Robustness
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.machine.machine import EnergyTable, Machine
 
+SEEDS = int(os.environ.get("MMU_BRIDGE_SEEDS", "9"))
+"""Of the properties of ranks, each of which takes several whole solves."""
 TIMING = read_machine("arc-like").timing
 
 
@@ -127,7 +130,7 @@ def random_goal(random, rank):
     return RankedGoal(text=random.choice(texts).item(), rank=rank)
 
 
-@pytest.mark.parametrize("seed", [*range(5), *range(7, 12)])
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_rank_is_never_lost_to_a_later_one_or_to_an_objective(seed):
     """Under random minimums and limits on layers and time, in arcs too."""
     case, options = drawn(seed, is_protocol=True)
@@ -143,13 +146,36 @@ def test_a_rank_is_never_lost_to_a_later_one_or_to_an_objective(seed):
     assert after.constraints_met >= before.constraints_met
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 7, 8, 9, 10, 11, 13, 14, 15, 23])
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_tighter_limit_never_gives_more_dose(seed):
-    """A search for layers has the property only roughly. Arcs with too little time to cover the target lack it."""
+    """From a limit that does not bind, over one that may just be met, to one that is far out of reach."""
     case, options = drawn(seed, is_protocol=True)
-    figure, achieved = ("Dmean", "Dmax", "D20%")[seed % 3], []
-    for limit in (45, 25, 12, 1):
-        goal = RankedGoal(text=f"{figure} <= {limit} Gy", rank=2)
-        achieved.append(mmu_bridge.optimize(with_goals(case, Organ=(goal,)), **options).evaluation.goals[1].achieved)
-    leeway = 1.5 if options["arc"] or options.keys() & {"max_time", "max_layers"} else 0.5
-    assert (np.array(achieved) <= np.minimum.accumulate(achieved) + leeway).all(), achieved
+    figure, random = ("Dmean", "Dmax", "D20%")[seed % 3], np.random.default_rng(seed)
+
+    def achieved(limit):
+        goal = RankedGoal(text=f"{figure} <= {limit:.2f} Gy", rank=2)
+        return mmu_bridge.optimize(with_goals(case, Organ=(goal,)), **options).evaluation.goals[1].achieved
+
+    free = achieved(60)
+    tighter, tightest = achieved(random.uniform(0.75, 1) * free), achieved(random.uniform(0, 0.3) * free)
+    assert tighter <= free + 0.5 and tightest <= min(free, tighter) + 0.5
+
+
+def test_limits_that_do_not_bind_or_cannot_be_met_do_not_steer_the_choice_of_layers():
+    case, options = drawn(3, is_protocol=True)
+    plans = [
+        mmu_bridge.optimize(with_goals(case, Organ=(RankedGoal(text=f"Dmean <= {limit} Gy", rank=2),)), **options)
+        for limit in (40, 20, 4, 1)
+    ]
+    assert "max_layers" in options and [plan.evaluation.goals[1].met for plan in plans] == [True, True, False, False]
+    np.testing.assert_array_equal(plans[0].weights, plans[1].weights)
+    np.testing.assert_array_equal(plans[2].weights, plans[3].weights)
+
+
+@pytest.mark.parametrize("seed", [9, 14])
+def test_a_tighter_limit_on_a_volume_gives_no_more_of_it(seed):
+    """The organ has 160 points, so the leeway is five of them."""
+    case, options = drawn(seed, is_protocol=True)
+    plans = (with_goals(case, Organ=(RankedGoal(text=f"V5Gy <= {limit}%", rank=2),)) for limit in (50, 30, 12))
+    achieved = np.array([mmu_bridge.optimize(own, **options).evaluation.goals[1].achieved for own in plans])
+    assert (achieved <= np.minimum.accumulate(achieved) + 3.2).all(), achieved

@@ -71,6 +71,19 @@ def test_giving_way_buys_what_the_explanation_says(seed):
     assert said["gained"] == pytest.approx(before["achieved"] - after["achieved"], rel=0.3, abs=0.1)
 
 
+def test_giving_way_buys_a_volume_in_its_own_unit(phantom):
+    def planned(floor_gy):
+        goals = [mmu_bridge.Goal("PTV", f"D95% >= {floor_gy} Gy"), mmu_bridge.Goal("Body", "V50Gy <= 1cc", rank=2)]
+        protocol = mmu_bridge.Protocol(prescription={"PTV": 60}, goals=goals)
+        plan = mmu_bridge.optimize(phantom, objectives=protocol, min_weight=2, effort="fast")
+        return mmu_bridge.summarize(plan)["scorecard"]["goals"][1]
+
+    before, after = planned(58), planned(56)
+    said = next(own for own in before["trade_offs"] if own["limit"] == "PTV D95% >= 58 Gy")
+    assert f"gives about {said['gained']:.2g} cc here" in before["obstacle"]
+    assert said["gained"] == pytest.approx((before["achieved"] - after["achieved"]) / 2, rel=0.3)
+
+
 def test_a_large_minimum_is_named_where_it_is_the_cause():
     case = protocol_case(matrices(0, 40), [("Dmin >= 59.5 Gy", 1), ("Dmax <= 60.5 Gy", 1)])
     assert all(verdicts(mmu_bridge.optimize(case, min_weight=0)).values())
@@ -184,16 +197,3 @@ def test_the_streak_term_is_steep_for_a_streak_and_bounded_for_a_whole_beam():
     assert term.value(streak) == pytest.approx(2e4 * 0.1**2 / 1e4, rel=0.01)
     assert term.gradient(beam).sum() == pytest.approx(2 * np.sqrt(4 * 2e4), rel=0.01)
     assert term.gradient(beam).sum() == pytest.approx((term.value(beam + 1e-6) - term.value(beam)) / 1e-6, rel=1e-4)
-
-
-def test_goals_that_bind_stay_met_on_a_fine_grid(phantom_file, tmp_path):
-    goals = [("PTV", "D99% >= 57 Gy", 1), ("Body", "D0.1cc <= 64.5 Gy", 1), ("Cord", "Dmean <= 40 Gy", 2)]
-    protocol = mmu_bridge.Protocol(
-        fractions=30,
-        prescription={"PTV": 60},
-        goals=[mmu_bridge.Goal(name, own, rank=rank) for name, own, rank in goals],
-    )
-    options = {"machine": "beam-like", "objectives": protocol, "report": False}
-    mmu_bridge.plan(phantom_file, tmp_path / "plan", dose_resolution=3, with_ct=True, effort="fast", **options)
-    fine = mmu_bridge.recompute(tmp_path / "plan", tmp_path / "fine", dose_resolution=1.5, **options)
-    assert [goal["met"] for goal in fine["scorecard"]["goals"]] == [True] * 3

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.runtime.compiled import kernel
 from mmu_bridge.solve.tuning import PENALTIES
 
 
@@ -22,10 +23,8 @@ class AugmentedLagrangian:
 
     def recalled(self, entries: Ints) -> tuple[Floats, Floats]:
         """Return the multiplier and the weight of each of these entries, which ascend."""
-        places = np.minimum(np.searchsorted(entries, self._entries), max(entries.size - 1, 0))
-        is_known = entries[places] == self._entries if entries.size else np.zeros(places.size, np.bool_)
-        multipliers, weights = np.zeros(entries.size), np.full(entries.size, self._softest)
-        multipliers[places[is_known]], weights[places[is_known]] = self.multipliers[is_known], self._weights[is_known]
+        multipliers, weights = np.empty((2, entries.size))
+        _recall(self._entries, self.multipliers, self._weights, self._softest, entries, multipliers, weights)
         return multipliers, weights
 
     def step(
@@ -36,12 +35,51 @@ class AugmentedLagrangian:
         No gradient is to pass `largest`, so a limit that cannot be met does not wreck the rest.
         """
         multipliers, weights = self.recalled(entries)
-        multipliers = np.clip(multipliers + 2 * weights * excess, 0, largest)
-        resists = (excess > tolerance) & (multipliers < largest)
-        weights *= np.where(resists, self._growth, np.where(multipliers > 0, 1, PENALTIES.fading))
-        weights = np.clip(weights, self._softest, stiffest)
+        factors, shifts = (self._growth, PENALTIES.fading), np.empty(entries.size)
+        _step(excess, float(tolerance), factors, self._softest, stiffest, float(largest), multipliers, weights, shifts)
         self._entries, self.multipliers, self._weights = entries, multipliers, weights
-        return weights, np.minimum(multipliers / (2 * weights), largest / (2 * weights) - excess)
+        return weights, shifts
+
+
+@kernel
+def _recall(
+    known: Ints,
+    known_multipliers: Floats,
+    known_weights: Floats,
+    softest: float,
+    entries: Ints,
+    multipliers: Floats,
+    weights: Floats,
+) -> None:
+    place = 0
+    for index, entry in enumerate(entries):
+        while place < known.size and known[place] < entry:
+            place += 1
+        is_known = place < known.size and known[place] == entry
+        multipliers[index] = known_multipliers[place] if is_known else 0.0
+        weights[index] = known_weights[place] if is_known else softest
+
+
+@kernel
+def _step(
+    excess: Floats,
+    tolerance: float,
+    factors: tuple[float, float],
+    softest: float,
+    stiffest: float,
+    largest: float,
+    multipliers: Floats,
+    weights: Floats,
+    shifts: Floats,
+) -> None:
+    """Move each multiplier and weight in place. A weight grows while its entry resists, and fades while it is idle."""
+    growth, fading = factors
+    for index, past in enumerate(excess):
+        multiplier = min(max(multipliers[index] + 2 * weights[index] * past, 0.0), largest)
+        factor = growth if past > tolerance and multiplier < largest else 1.0 if multiplier > 0 else fading
+        weight = min(max(weights[index] * factor, softest), stiffest)
+        multipliers[index], weights[index] = multiplier, weight
+        shifts[index] = min(multiplier / (2 * weight), largest / (2 * weight) - past)
 
 
 def yielding(multipliers: Floats, weights: Floats, excess: Floats, price: float) -> float:

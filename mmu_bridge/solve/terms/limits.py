@@ -46,6 +46,7 @@ class Limit:
         self._largest = 2 * weight * dose_gy * kind.strongest
         self._cost_per_gy = 2 * weight * dose_gy * PENALTIES.missed
         self._lagrangians = [AugmentedLagrangian(self._weight, kind.growth) for _ in measures]
+        self._has_scenarios = sum(len(own.rows) for own in measures if isinstance(own, CellMeasure)) > 1
         self._margin_gy = self._tightening_gy = 0.0
         self._let_off = 0.0
         """How many points it leaves beyond its aim for now, if that is more than it allows."""
@@ -138,9 +139,9 @@ class Limit:
 
         Every stage checks all scenarios, so one that breaks the limit is added in the next.
         """
-        cells = [own.cells for own in measured if own.cells is not None]
-        if not cells:
+        if not self._has_scenarios:
             return [np.ones(own.size, np.bool_) for own in past]
+        cells = [own.cells for own in measured if own.cells is not None]
         worst = np.full(max(int(own.max(initial=0)) for own in cells) + 1, -np.inf)
         np.maximum.at(worst, np.concatenate(cells), np.concatenate(past))
         return [

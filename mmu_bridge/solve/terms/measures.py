@@ -35,6 +35,9 @@ class Measured(NamedTuple):
     """For such a structure, side * value of all points that are near the limit or beyond it."""
 
 
+_NOTHING_NEAR = Measured(_ONLY_ENTRY[:0], np.zeros(0), lambda *_: None, _ONLY_ENTRY[:0], np.zeros(0))
+
+
 @dataclass(frozen=True, eq=False)
 class VoxelMeasure:
     """This measures each voxel of a view, but for the farthest ones, whose volume a DVH limit lets off."""
@@ -46,6 +49,8 @@ class VoxelMeasure:
 
     def evaluate(self, values: Singles, side: int, aim_gy: float, allowances: Floats | None, watched: Ints) -> Measured:
         points, near = self.rows.beyond(values, side, aim_gy - side * self.reach_gy, watched % self.rows.count)
+        if not points.size:
+            return _NOTHING_NEAR
         local = near.look(values)
         past = side * (near.seen(local)[0] - aim_gy)
         is_bound = near.is_seen(local) if near.worst_side == -side else np.ones(local.shape, np.bool_)
@@ -80,6 +85,8 @@ class CellMeasure:
         local, allowed = voxels.look(values), np.zeros(count) if allowances is None else allowances
         is_near = self.rows.farthest(local, side) - allowed > side * aim_gy - self.reach_gy
         is_near[watched % count] = True
+        if not is_near.any():
+            return _NOTHING_NEAR
         sampled = self.rows.in_cells(local, near := np.flatnonzero(is_near))
         seen = side * self.rows.seen(sampled)[0]
         is_free = lowest(-seen, self.free_count)
