@@ -11,8 +11,10 @@ from mmu_bridge.solve.tuning import RANKING
 def loses(found: Outcome, other: Outcome, rank: float) -> bool:
     """Say whether a plan is later than another, or worse in a limit up to a rank with no gain in an earlier rank."""
     late_s, other_s = found.candidate.late_s, other.candidate.late_s
-    if bool(late_s) != bool(other_s) or abs(late_s - other_s) > RANKING.equally_late * other.candidate.seconds:
+    if bool(late_s) != bool(other_s):
         return late_s > other_s
+    if late_s - other_s > RANKING.equally_late * other.candidate.seconds:  # being less late makes up for nothing
+        return True
     worse, better = first_worse(found, other), first_worse(other, found)
     return worse <= min(rank, better) and worse < math.inf
 

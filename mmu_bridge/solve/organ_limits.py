@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from mmu_bridge.model.goals.formulation import Formulation
+from mmu_bridge.model.goals.protocol import PlacedGoal
 from mmu_bridge.solve.attempt import Attempt, Kept, Outcome
 from mmu_bridge.solve.comparing import before, first_worse, held_levels, loses
 from mmu_bridge.solve.problem import Iterate
@@ -40,13 +41,16 @@ class OrganLimits:
         return self._restated(self._lifted)
 
     def solved_before(self, rank: float) -> Outcome | None:
-        """Solve with all limits lifted, and then bring in those of the ranks before this one."""
+        """Solve with all limits lifted, and then bring in those of the ranks before this one.
+
+        It does not insist on one that is missed, since the plan without the later ranks is then made too.
+        """
         found = self._attempt.run(self._restated(self._lifted))
         for own in sorted({own for own in self._ranks.values() if own < rank}):
-            found = found and self.brought_in(found, own)
+            found = found and self.brought_in(found, own, insists=False)
         return found
 
-    def brought_in(self, start: Outcome, rank: float, *others: Outcome) -> Outcome:
+    def brought_in(self, start: Outcome, rank: float, *others: Outcome, insists: bool = True) -> Outcome:
         """Bring in the limits of one rank. No earlier rank may end worse than in the start, or in the other plans.
 
         A plan that breaks some is optimised on its own layers. Those that it still misses are minimised instead, on
@@ -61,7 +65,8 @@ class OrganLimits:
         references = start, *others
         found = self._carried(start, rank, (), references)
         out_of_reach = self._missed(found, rank)
-        if not out_of_reach and first_worse(found, start) > max(goal.rank for goal in self._whole.goals):
+        is_free = first_worse(found, start) > max(goal.rank for goal in self._whole.goals)
+        if (out_of_reach and not insists) or (not out_of_reach and is_free):
             return found
         # On given layers, a large problem ends at the same figure whatever is asked. A small one does only roughly.
         is_steady = start.problem.is_large or not out_of_reach
@@ -114,11 +119,16 @@ class OrganLimits:
         return {own.key for own in found.missed() if self._ranks.get(own.key) == rank}
 
     def _restated(self, lifted: Collection[Hashable], minimised: Collection[Hashable] = ()) -> Formulation:
-        whole = self._whole
-        doses_gy = dict.fromkeys(lifted, _OUT_OF_SIGHT * whole.scale.dose_gy)
-        doses_gy |= {own.key: 0.0 for own in whole.goals if own.key in minimised and not own.is_on_volume}
-        goals = tuple(replace(own, moved_gy=doses_gy[own.key]) if own.key in doses_gy else own for own in whole.goals)
-        return replace(whole, goals=goals) if doses_gy else whole
+        def restated(goal: PlacedGoal) -> PlacedGoal:
+            if goal.key in lifted:
+                return replace(goal, moved_gy=_OUT_OF_SIGHT * self._whole.scale.dose_gy)
+            if goal.key in minimised:
+                return replace(goal, allows_no_volume=True) if goal.is_on_volume else replace(goal, moved_gy=0.0)
+            return goal
+
+        return (
+            replace(self._whole, goals=tuple(map(restated, self._whole.goals))) if lifted or minimised else self._whole
+        )
 
 
 def _keeps_ranks(found: Outcome, references: tuple[Outcome, ...], rank: float) -> bool:

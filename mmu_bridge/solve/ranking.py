@@ -1,6 +1,7 @@
 """Keep every goal from being lost to a later rank or to an objective. docs/reference/protocols.md has the method."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from functools import partial
 
 from mmu_bridge.model.goals.formulation import Formulation
@@ -38,6 +39,8 @@ class _Ranking:
         # A goal with no limit is never met, so there is no use in trying all at once.
         is_open = any(goal.ranked.is_open and goal.rank < last for goal in own.goals)
         found = None if is_open else organs.solved_before(last)
+        if found and len(ranks) > 1 and _is_needlessly_late(found, partial(self.up_to, len(ranks) - 1)):
+            found = None
         missed = [limit.rank for limit in found.missed() if limit.rank < last] if found else ranks[-2:-1]
         if not missed or len(ranks) < 2:
             return found and organs.brought_in(found, last)
@@ -48,6 +51,13 @@ class _Ranking:
         if (earlier := self.up_to(len(ranks) - 1)) is None:
             return found and organs.brought_in(found, last)
         return organs.brought_in(_with_rank(self._attempt, organs.without_rank(last), earlier), last, earlier)
+
+
+def _is_needlessly_late(found: Outcome, earlier: Callable[[], Outcome | None]) -> bool:
+    """Say whether a plan misses the time, and the one without its last rank keeps it."""
+    if not 0 < found.candidate.late_s < RANKING.hopelessly_late * found.candidate.seconds:
+        return False
+    return (other := earlier()) is not None and not other.candidate.late_s
 
 
 def _with_rank(attempt: Attempt, whole: Formulation, earlier: Outcome) -> Outcome:

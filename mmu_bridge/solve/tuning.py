@@ -155,6 +155,7 @@ class RankingSettings:
     tries: int = 4  # after which it has less weight than the objective
     slack: float = 0.003  # what later ranks may take from a missed goal, or they could not move at all
     equally_late: float = 0.02  # of the time; plans that both miss it and differ by less are compared by their goals
+    hopelessly_late: float = 0.5  # of a plan's time; no goal costs so much, so fewer ranks are not tried
     conceded: float = 0.002  # of the prescription; the last bit that a missed goal gains costs all else the most
     conceded_at: float = 0.6  # of the first anneal, by when it is known what such a goal can reach
     precedence: float = 100.0  # a squared miss counts this many times less with each rank

@@ -36,6 +36,8 @@ class PlacedGoal:
     """If so, it is about all of the patient outside its structure."""
     moved_gy: float | None = field(default=None, kw_only=True)
     """What the optimiser takes for `dose_gy`, if that is not the protocol's."""
+    allows_no_volume: bool = field(default=False, kw_only=True)
+    """If so, the optimiser asks that no point lie beyond its dose, whatever the protocol allows."""
 
     @property
     def stand_in(self) -> "PlacedGoal":
@@ -206,7 +208,7 @@ class PlacedGoal:
     @property
     def free_count(self) -> int:
         """How many of its points may lie beyond its dose while it holds, whether Dx is interpolated or not."""
-        if not self.is_voxel_wise or self.lacks_volume:
+        if not self.is_voxel_wise or self.lacks_volume or self.allows_no_volume:
             return 0
         count = self.points.count
         return count if self._spare_share > 1 else math.floor(round(self._spare_share * (count - 1), 9))

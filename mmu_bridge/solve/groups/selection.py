@@ -89,7 +89,8 @@ class Selection:
             opening = self._relaxed(opening, reachable) if reachable.size < groups.count else opening
         paths = EFFORTS[self._effort].paths + SPARE_PATHS * (is_small and limits.delivery.is_limited)
         self._finish(draft := self._best_draft(opening, paths, SELECTION.spares * is_small))
-        lost = [goal.rank for goal in self._lost_goals(opening)] if limits.delivery.is_limited else []
+        is_late = self._incumbent.best is not None and self._incumbent.best.late_s > 0
+        lost = [goal.rank for goal in self._lost_goals(opening)] if limits.delivery.is_limited and not is_late else []
         # An earlier rank is left to `solve_by_rank`, which solves without the later ones and then adds them again.
         if lost and min(lost) >= math.floor(max(goal.rank for goal in self._problem.goals)):
             is_small = opening_visits < EFFORTS[Effort.NORMAL].spare_visits
