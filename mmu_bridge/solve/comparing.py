@@ -21,7 +21,7 @@ def loses(found: Outcome, other: Outcome, rank: float) -> bool:
 
 def first_worse(found: Outcome, other: Outcome) -> float:
     """Return the earliest rank in which a plan misses a limit that another meets, or misses it by more."""
-    allowed = {own.key: excess + 2 * RANKING.slack * own.scale_gy for own, excess in other.candidate.missed.items()}
+    allowed = {own.key: excess + 2 * own.slack_gy(excess) for own, excess in other.candidate.missed.items()}
     worse = (own.rank for own in found.missed() if found.candidate.missed[own] > allowed.get(own.key, 0))
     return min(worse, default=math.inf)
 
@@ -30,10 +30,10 @@ def before(rank: float) -> float:
     return math.nextafter(rank, -math.inf)
 
 
-def held_levels(best: Outcome, rank: float) -> dict[Hashable, Level]:
+def held_levels(best: Outcome, rank: float, *, has_slack: bool = True) -> dict[Hashable, Level]:
     """Return levels that keep the missed constraints, and the missed goals before a rank, where a plan has them."""
     return {
-        limit.key: limit.as_achieved(best.rows, excess_gy)._replace(strength=RANKING.firm)
+        limit.key: limit.as_achieved(best.rows, excess_gy, has_slack=has_slack)._replace(strength=RANKING.firm)
         for limit, excess_gy in best.candidate.missed.items()
         if 0 < limit.rank < rank or limit in best.problem.constraints
     }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmu_bridge.model.arrays import Floats, Ints
+from mmu_bridge.model.geometry.computed_region import grown
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.points import Cells
 from mmu_bridge.model.goals.fine_limits import FineLimit, is_checkable
@@ -49,6 +50,7 @@ class FineDose:
         self._case, self._reach_gy = plan.problem.case, FINE_GRID.reach * plan.formulation.scale.dose_gy
         self._met = {own.key for own in plan.problem.goals if own not in plan.candidate.missed}
         self._watched: dict[Hashable, Ints] = {}
+        self._has_moved = False
 
     def checked(self, plan: Outcome) -> list[Checked]:
         case, met = self._case, {own.key: own for own in plan.problem.goals if own.key in self._met}
@@ -62,10 +64,14 @@ class FineDose:
         for limit, free_count, cells, offsets, near, places_mm in watched:
             coarse = plan.problem.layout.nominal_points(cells).look(plan.rows)[0]
             offsets[near] += grid.sample_at(grid.to_cube(dose), places_mm) - coarse[near]
-            past = np.sort(limit.side * (coarse + offsets - limit.limit_gy))
+            past = limit.side * (coarse + offsets - limit.limit_gy)
+            beyond_gy = float(np.partition(past, -1 - free_count)[-1 - free_count])
+            if self._has_moved:  # a point that is still beyond follows its voxels only in part
+                offsets += limit.side * FINE_GRID.overshoot * np.clip(past, 0, max(beyond_gy, 0))
             aim_gy = limit.limit_gy * (1 - limit.side * FINE_GRID.margin)
             fine = FineLimit(("fine", limit.key), limit.side, aim_gy, free_count, cells, offsets)
-            found.append(Checked(limit, fine, float(past[-1 - free_count])))
+            found.append(Checked(limit, fine, beyond_gy))
+        self._has_moved = True
         return found
 
     def _with_earlier(self, key: Hashable, members: Ints) -> Ints:
@@ -83,20 +89,22 @@ class FineDose:
             local, least_gy = rows.voxels.look(plan.rows), side * limit.limit_gy - self._reach_gy
             chosen = self._with_earlier(limit.key, np.flatnonzero(rows.farthest(local, side) > least_gy))
             past = side * (rows.in_cells(local, chosen)[0] - limit.limit_gy)
-            if np.count_nonzero(past > -self._reach_gy) > free_count:
-                cells, near = rows.cells.part(chosen), np.flatnonzero(np.abs(past) < self._reach_gy)
+            if past.size > free_count:
+                cells, near = rows.cells.part(chosen), np.flatnonzero(past < self._reach_gy)
                 offsets = np.zeros(past.size) if rows.offsets is None else rows.offsets[rows.cells.points_of(chosen)]
                 yield _Watched(limit, free_count, cells, offsets, near, cells.places_mm(self._case.dose_grid)[near])
 
     def _of_ceilings(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
-        """Give each voxel near its ceiling a cell of its own, whose points are the fine voxels within it."""
+        """Give each voxel at or beside a dose near its ceiling a cell, whose points are the fine voxels in it."""
         grid, layout = self._case.dose_grid, plan.problem.layout
         for view, level in ceiling_views(self._case, plan.formulation, layout.is_dosed):
             if (limit := met.get((CEILING_KEY, level))) is None:
                 continue
             had_gy = np.zeros(grid.size) if view.offset is None else view.offset
+            is_near = np.zeros(grid.size, np.bool_)
             doses = layout.nominal_values(plan.rows, view.voxels) + had_gy[view.voxels]
-            if (hot := self._with_earlier(limit.key, view.voxels[doses > limit.limit_gy - self._reach_gy])).size:
+            is_near[view.voxels] = doses > limit.limit_gy - self._reach_gy
+            if (hot := self._with_earlier(limit.key, view.voxels[grown(is_near, grid)[view.voxels]])).size:
                 fine = self._around(grid.positions_mm(hot), max(grid.spacing_mm))
                 numbers = np.zeros(grid.size, np.int32)
                 numbers[hot] = 1 + np.arange(hot.size)

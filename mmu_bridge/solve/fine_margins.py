@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from mmu_bridge.model.solution import FineMiss
 from mmu_bridge.solve.attempt import Attempt, Kept, Outcome
@@ -11,41 +12,52 @@ from mmu_bridge.solve.terms.term import Level, Status
 from mmu_bridge.solve.tuning import FINE_GRID, RANKING
 
 
+class _Round(NamedTuple):
+    """A round is a plan with what the fine grid makes of it."""
+
+    score: list[float]
+    """How many limits it misses there in each rank, and then by how many Gy in all."""
+    plan: Outcome
+    checks: list[Checked]
+    misses: list[Checked]
+
+
 def with_fine_margins(attempt: Attempt, plan: Outcome) -> tuple[Outcome, list[FineMiss]]:
-    """Return a plan on the same spots that keeps its limits on the fine grid too, and those for which there is no room.
+    """Return a plan on the same spots that keeps its limits on the fine grid too, and those that it does not keep.
 
-    The fine grid's limits are a rank after all others, so no goal pays for them.
+    The fine grid's limits are a rank after all others. If two rounds in a row cost a goal, there is no room for them
+    all, and a last one seeks those that cost next to nothing.
     """
-    dose, scale_gy = FineDose(plan), plan.formulation.scale.dose_gy
-    goals, leeway_gy = {own.key for own in plan.formulation.goals}, FINE_GRID.safeguards_leeway * scale_gy
+    dose, goals, scale_gy = FineDose(plan), plan.formulation.goals, plan.formulation.scale.dose_gy
+    leeways_gy, ranks = {own.key: 0.0 for own in goals}, sorted({own.rank for own in plan.problem.goals})
 
-    def misses(checks: list[Checked]) -> list[Checked]:
-        return [own for own in checks if own.beyond_gy > leeway_gy * (own.limit.key not in goals)]
+    def judged(found: Outcome) -> _Round:
+        checks, usual_gy = dose.checked(found), FINE_GRID.safeguards_leeway * scale_gy
+        misses = [own for own in checks if own.beyond_gy > leeways_gy.get(own.limit.key, usual_gy)]
+        counts = (sum(own.limit.rank == rank for own in misses) for rank in ranks)
+        return _Round([*counts, sum(own.beyond_gy for own in misses)], found, checks, misses)
 
-    def score(checks: list[Checked]) -> list[tuple[float, float]]:
-        """Count the misses rank by rank, and then add them up."""
-        ranks = sorted({own.rank for own in plan.problem.goals})
-        counts = [(sum(own.limit.rank == rank for own in misses(checks)), 0.0) for rank in ranks]
-        return [*counts, (0, sum(own.beyond_gy for own in misses(checks)))]
+    def after(start: _Round, *, has_room: bool) -> _Round | None:
+        limits = tuple(own.fine for own in start.checks if own.beyond_gy > -FINE_GRID.near * scale_gy)
+        strength = FINE_GRID.strength if has_room else FINE_GRID.weak
+        levels = {own.key: Level(strength=RANKING.firm) for own in plan.problem.goals}
+        levels |= held_levels(plan, math.inf, has_slack=has_room)
+        levels |= {own.key: Level(Status.RELAXED, strength=strength) for own in limits}
+        found = attempt.carried_on(start.plan).run(replace(plan.formulation, fine_limits=limits), levels, Kept.SHAPE)
+        return found and judged(found)
 
-    held = {own.key: Level(strength=RANKING.firm) for own in plan.problem.goals}
-    held |= held_levels(plan, math.inf)
-    best = latest = plan, dose.checked(plan)
+    best = latest = judged(plan)
     failures = 0
     for _ in range(FINE_GRID.rounds):
-        if not misses(best[1]) or failures == FINE_GRID.failures:
+        has_room = failures < 2
+        if not best.misses or (found := after(latest if has_room else best, has_room=has_room)) is None:
             break
-        limits = tuple(own.fine for own in latest[1] if own.beyond_gy > -FINE_GRID.near * scale_gy)
-        strength = FINE_GRID.strength * FINE_GRID.weakening**failures
-        levels = held | {own.key: Level(Status.RELAXED, strength=strength) for own in limits}
-        found = attempt.carried_on(latest[0]).run(replace(plan.formulation, fine_limits=limits), levels, Kept.SHAPE)
-        if found is None:
+        latest, has_lost = found, loses(found.plan, plan, before(math.inf))
+        best = found if not has_lost and found.score < best.score else best
+        failures = has_lost * (failures + 1)
+        if not has_room:
             break
-        latest = found, dose.checked(found)
-        if loses(found, plan, before(math.inf)):
-            failures += 1
-            continue
-        best = min(best, latest, key=lambda own: score(own[1]))
-        if failures and any(own.beyond_gy > FINE_GRID.hopeless * scale_gy for own in latest[1]):
-            break
-    return best[0], [FineMiss(own.limit.label, own.beyond_gy * attempt.case.fractions) for own in misses(best[1])]
+    # What stands in for an index of conformity may be missed while the index is met.
+    unsure = {own.key for own in goals if own.is_around}
+    left = (own for own in best.misses if own.limit.key not in unsure)
+    return best.plan, [FineMiss(own.limit.label, own.beyond_gy * attempt.case.fractions) for own in left]

@@ -181,15 +181,14 @@ class VolumeSettings:
 class FineGridSettings:
     """These settings govern the margins for a fine dose grid. Doses are shares of the prescription."""
 
-    reach: float = 0.08  # beside bone, a fine voxel can have 7 % more than the nearest coarse one
+    reach: float = 0.2  # a narrow Bragg peak can hide between the voxels, with this much more than all around it
+    overshoot: float = 0.7  # of what a point still misses after a round; without it the miss only halves in each
     near: float = 0.02  # a limit with more room than this is not moved so far by a round
     margin: float = 0.003  # of a limit; for what a round itself changes between the voxels
     safeguards_leeway: float = 0.01  # they bound single points, and are not worth a round for less
     strength: float = 2.0  # of the last rank's price; with less, coverage yields to the default objectives
-    weakening: float = 0.3  # of that, after each round that has cost a goal
-    failures: int = 3  # of such rounds, after which there is taken to be no room
-    hopeless: float = 0.015  # a miss that is left by a weakened round, and shows that there is no room
-    rounds: int = 5  # one or two are usual; where there is no room, more only trade one miss for another
+    weak: float = 0.1  # the same where there is no room; it is the price of a fixed margin
+    rounds: int = 6  # one or two are usual; where there is no room, more only trade one miss for another
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class ComputedRegion:
                 _mark_corners(structure, grid, needed)
         is_computed = inside | is_dosed
         # Another program may also interpolate between the last CT voxel and the contour.
-        missing = np.flatnonzero((needed | _grown(inside, grid)) & ~is_computed)
+        missing = np.flatnonzero((needed | grown(inside, grid)) & ~is_computed)
         sources, is_unknown = np.arange(grid.size, dtype=np.int32), np.zeros(grid.size, np.bool_)
         sources[missing] = _nearest(missing, is_computed, grid)
         is_unknown[missing] = sources[missing] == missing
@@ -96,14 +96,14 @@ def _mark_corners(structure: Structure, grid: Grid, marks: Bools) -> None:
         marks[ranges(starts, lengths)] = True
 
 
-def _grown(inside: Bools, grid: Grid) -> Bools:
+def grown(inside: Bools, grid: Grid) -> Bools:
     """Grow a mask by each voxel's 26 neighbours."""
-    grown = inside.copy()
+    wider = inside.copy()
     for axis in range(3):
-        planes = np.moveaxis(grid.to_cube(grown), axis, 0)
+        planes = np.moveaxis(grid.to_cube(wider), axis, 0)
         planes[1:] |= planes[:-1].copy(order="K")
         planes[:-1] |= planes[1:].copy(order="K")
-    return grown
+    return wider
 
 
 def _nearest(voxels: Ints, is_computed: Bools, grid: Grid) -> Ints:

@@ -165,12 +165,16 @@ class Limit:
         beyond = min(level.strength, 1) * self._cost_per_gy * np.maximum(over - room, 0).sum()
         return float(self._weight * np.square(np.minimum(over, room)).sum() + beyond)
 
-    def as_achieved(self, values: Singles, excess_gy: float) -> Level:
+    def slack_gy(self, excess_gy: float) -> float:
+        """Return what later ranks may take from it where it is missed by so much."""
+        return RANKING.slack * max(self.scale_gy, self.limit_gy + self.side * excess_gy)
+
+    def as_achieved(self, values: Singles, excess_gy: float, *, has_slack: bool = True) -> Level:
         """Return a level that holds a missed limit just beyond what a plan achieves.
 
         A target keeps what it has in each cell, or a later rank could take all of it down to its coldest point.
         """
-        slack_gy, measures = RANKING.slack * self.scale_gy, self.measures
+        slack_gy, measures = has_slack * self.slack_gy(excess_gy), self.measures
         if isinstance(measures[0], MetricMeasure):
             moves = [own.allowance(values, self.side, slack_gy) for own in measures if isinstance(own, MetricMeasure)]
             return Level(allowances_gy=np.array([max(moves)]))

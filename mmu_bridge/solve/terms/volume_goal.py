@@ -35,8 +35,11 @@ class VolumeGoal(GoalLimit):
     def shown(self, beyond: float, fractions: int) -> float:
         return self._point_volume * (self._count(beyond) - self._allowed)
 
-    def as_achieved(self, values: Singles, excess_gy: float) -> Level:
-        return Level(slack_gy=max(self.beyond(values), 0) + RANKING.slack * self.scale_gy)
+    def as_achieved(self, values: Singles, excess_gy: float, *, has_slack: bool = True) -> Level:
+        return Level(slack_gy=max(self.beyond(values), 0) + has_slack * self.slack_gy(excess_gy))
+
+    def slack_gy(self, excess_gy: float) -> float:
+        return RANKING.slack * self._dose_gy / 2
 
     def _miss_gy(self, count: float) -> float:
         """Return what it counts that so many points lie beyond its dose."""
