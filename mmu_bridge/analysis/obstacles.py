@@ -71,7 +71,7 @@ def obstacle(plan: JudgedDose, result: GoalResult) -> str:
         o.goal for o in rivals if not o.met or o.goal.ranked.is_open or abs(o.achieved - o.limit) <= _AT_LIMIT * o.limit
     ]
     named = ", ".join(f"{o.name} {describe_goal(o.ranked)}" for o in tight)
-    at_limits = f"at or past their limits are {named}" if tight else ""
+    at_limits = f"these opposing goals have no room left: {named}" if tight else ""
     if explanation := _explanation(plan, result):
         reasons += _trials_in_words(plan, result, explanation, at_limits)
     else:

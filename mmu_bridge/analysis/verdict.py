@@ -102,7 +102,7 @@ def cautions(plan: Plan) -> list[str]:
 def fine_grid_cautions(plan: Plan) -> list[str]:
     """Name the limits that the optimiser could not keep on a fine dose grid."""
     misses = plan.solution.fine_misses if plan.solution else ()
-    listed = "; ".join(f"{own.limit} by about {max(own.beyond_gy, 0.1):.1f} Gy" for own in misses)
+    listed = "; ".join(f"{own.limit} by about {float(f'{own.beyond:.2g}'):g} {own.unit}".strip() for own in misses)
     remedy = f"Plan with a finer {spell('dose_resolution')}, or ease the goals that leave no room for a margin."
     said = f"COARSE GRID: met on this dose grid, but missed on one of {FINE_MM:g} mm: {listed}. {remedy}"
     return [said] * bool(misses)

@@ -4,7 +4,7 @@ An engine is made for one patient and one layout of spots. Doses are physical, i
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Protocol, Self
 
@@ -147,6 +147,3 @@ class ComputedMatrix(EngineMatrix):
 
     def columns(self, is_wanted: Bools) -> Influence:
         return self.engine.matrix(self.scenario, self.weighting, is_used=is_wanted)
-
-    def on_grid(self, grid: Grid, voxels: Ints) -> Self:
-        return replace(self, engine=self.engine.on_grid(grid, voxels), shape=(grid.size, self.shape[1]))

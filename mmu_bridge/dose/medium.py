@@ -118,13 +118,17 @@ class Medium:
         return grid.positions_mm(np.flatnonzero(grid.to_flat(self.inside & ~binary_erosion(self.inside))))
 
 
+def merged_voxels(ct: Grid, dose_spacing_mm: tuple[float, float, float]) -> Ints:
+    """Return how many CT voxels are traced as one along x, y and z."""
+    return np.asarray(np.maximum(np.minimum(dose_spacing_mm, TRACING_VOXEL_MM) / ct.spacing_mm + 1e-6, 1), np.int64)
+
+
 def traced_medium(matter: Matter, table: Floats, dose_grid: Grid) -> Medium:
     """Build the medium on merged CT voxels. Merging averages stopping power, which keeps each ray's range."""
     from scipy.ndimage import maximum_filter
 
     ct = matter.ct
-    limits = np.minimum(dose_grid.spacing_mm, TRACING_VOXEL_MM)
-    factors = np.maximum(limits / ct.grid.spacing_mm + 1e-6, 1).astype(int)
+    factors = merged_voxels(ct.grid, dose_grid.spacing_mm)
     # Under a table that starts with air there is only more air.
     lowest_hu, highest_hu = table[0, 0] if table[0, 1] > _AIR else -np.inf, table[-1, 0]
     labels = np.zeros(ct.grid.size, np.min_scalar_type(len(matter.overrides)))

@@ -11,6 +11,7 @@ from mmu_bridge.intake.biology import following_protocol
 from mmu_bridge.intake.earlier_dose import require_fractions, require_room
 from mmu_bridge.intake.objectives import read_settings
 from mmu_bridge.intake.patient import apply_protocol, overridden
+from mmu_bridge.intake.refining import Refined
 from mmu_bridge.intake.setup import Setup, spot_targets
 from mmu_bridge.matrad.biology import LET_MATRIX, QUANTITIES, RBE_MATRICES
 from mmu_bridge.model.biology.quantities import Biology, Matrices
@@ -76,6 +77,7 @@ def computed_case(setup: Setup, engine: MatrixEngine) -> Case:
         machine=None if setup.options.machine is None else arrangement.machine,
         biology=biology,
         phase_engine=engine if isinstance(engine, BreathingEngine) else None,
+        fine_engine=None if isinstance(engine, BreathingEngine) else Refined(setup, engine),
         assumptions=tuple(dict.fromkeys([*setup.assumptions, *assumed])),
     )
 

@@ -19,6 +19,7 @@ from mmu_bridge.model.goals.demands import Demands
 from mmu_bridge.model.goals.objective import Quantity
 from mmu_bridge.model.goals.scope import Scope
 from mmu_bridge.model.machine.machine import Machine
+from mmu_bridge.model.matrix import FineEngine
 from mmu_bridge.model.patient import Patient
 from mmu_bridge.runtime.memo import Memo
 
@@ -53,6 +54,8 @@ class Case(Course):
     """Set if they were asked for. `spots` then has the limits of so many, and any limit that is given is of one."""
     spot_targets: tuple[Structure, ...] = ()
     """The structures that its spots were placed for, if that is known."""
+    fine_engine: FineEngine | None = None
+    """It is set if an engine computes the matrices, for a patient at rest."""
 
     def __post_init__(self) -> None:
         expected = (self.dose_grid.size, self.spots.count)

@@ -39,7 +39,7 @@ class Matrix(Protocol):
 
 
 class EngineMatrix(ABC):
-    """This is a `Matrix` that an engine computes on demand, which has two quicker ways, and is tied to no grid."""
+    """This is a `Matrix` that an engine computes on demand, which has two quicker ways."""
 
     @abstractmethod
     def doses(self, kindred: Sequence[Self], weights: Floats, voxels: Ints | None) -> list[Floats]:
@@ -49,9 +49,12 @@ class EngineMatrix(ABC):
     def blocks(self, kindred: Sequence[Self], tiles: Ints, is_used: Bools) -> list[list[Blocks]]:
         """Return the `rows` of each for some spots, in blocks. `tiles` has the voxels of each, or -1 for none."""
 
-    @abstractmethod
-    def on_grid(self, grid: Grid, voxels: Ints) -> Matrix:
-        """Return the matrix for these voxels of another grid, in a patient who does not breathe."""
+
+class FineEngine(Protocol):
+    """This gives the nominal physical dose on a grid that is finer than the case's."""
+
+    def dose(self, weights: Floats, grid: Grid, voxels: Ints) -> Floats:
+        """Return a value for each voxel of the grid, which is 0 in all but these."""
 
 
 class PhaseEngine(Protocol):

@@ -28,8 +28,10 @@ class FineMiss(NamedTuple):
     """A fine miss is a limit that holds on the plan's dose grid, and not on a fine one."""
 
     limit: str
-    beyond_gy: float
+    beyond: float
     """For the course."""
+    unit: str
+    """Of that, in words. It is empty for a figure that is no dose."""
 
 
 class Solution(Protocol):

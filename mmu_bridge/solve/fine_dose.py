@@ -11,8 +11,7 @@ from mmu_bridge.model.geometry.computed_region import grown
 from mmu_bridge.model.geometry.grid import Grid
 from mmu_bridge.model.geometry.points import Cells
 from mmu_bridge.model.goals.fine_limits import FineLimit, is_checkable
-from mmu_bridge.model.goals.protocol import FINE_MM
-from mmu_bridge.model.matrix import EngineMatrix
+from mmu_bridge.model.goals.protocol import FINE_MM, PlacedGoal
 from mmu_bridge.solve.attempt import Outcome
 from mmu_bridge.solve.terms.building import CEILING_KEY, ceiling_views
 from mmu_bridge.solve.terms.limits import Limit
@@ -26,17 +25,15 @@ class Checked(NamedTuple):
     limit: Limit
     fine: FineLimit
     beyond_gy: float
-    """How far its figure on the fine grid lies past the limit."""
+    """How far its figure on the fine grid lies past the limit. A metric that is no dose has its own unit."""
 
 
 class _Watched(NamedTuple):
     """These are the points of a limit that are near it or beyond it."""
 
     limit: Limit
-    free_count: int
-    cells: Cells
-    offsets: Floats
-    """What they have on top of the plan's dose."""
+    coarse: FineLimit
+    """The limit on these points, whose offsets are only what they have on top of the plan's dose."""
     near: Ints
     """The numbers of those whose side of the limit a finer grid could change."""
     places_mm: Floats
@@ -57,22 +54,23 @@ class FineDose:
         watched = [own for own in (*self._of_goals(plan, met), *self._of_ceilings(plan, met)) if own.near.size]
         if not watched:
             return []
-        assert isinstance(case.scenarios[0], EngineMatrix)
+        assert case.fine_engine is not None
         grid = self._around(everywhere_mm := np.concatenate([own.places_mm for own in watched]), FINE_MM)
-        dose = case.rbe * case.scenarios[0].on_grid(grid, _corners(grid, everywhere_mm)).dose(plan.candidate.weights)
-        found = []
-        for limit, free_count, cells, offsets, near, places_mm in watched:
-            coarse = plan.problem.layout.nominal_points(cells).look(plan.rows)[0]
-            offsets[near] += grid.sample_at(grid.to_cube(dose), places_mm) - coarse[near]
-            past = limit.side * (coarse + offsets - limit.limit_gy)
-            beyond_gy = float(np.partition(past, -1 - free_count)[-1 - free_count])
-            if self._has_moved:  # a point that is still beyond follows its voxels only in part
-                offsets += limit.side * FINE_GRID.overshoot * np.clip(past, 0, max(beyond_gy, 0))
-            aim_gy = limit.limit_gy * (1 - limit.side * FINE_GRID.margin)
-            fine = FineLimit(("fine", limit.key), limit.side, aim_gy, free_count, cells, offsets)
-            found.append(Checked(limit, fine, beyond_gy))
+        dose = case.rbe * case.fine_engine.dose(plan.candidate.weights, grid, _corners(grid, everywhere_mm))
+        found = [self._check(own, plan, grid.sample_at(grid.to_cube(dose), own.places_mm)) for own in watched]
         self._has_moved = True
         return found
+
+    def _check(self, watched: _Watched, plan: Outcome, fine_gy: Floats) -> Checked:
+        own, near, offsets = watched.coarse, watched.near, watched.coarse.offsets.copy()
+        coarse = plan.problem.layout.nominal_points(own.cells).look(plan.rows)[0]
+        offsets[near] += fine_gy - coarse[near]
+        beyond = _beyond(own, coarse + offsets)
+        if self._has_moved and not own.metric:  # a point that is still beyond follows its voxels only in part
+            past = own.side * (coarse + offsets - own.dose_gy)
+            offsets += own.side * FINE_GRID.overshoot * np.clip(past, 0, max(beyond, 0))
+        aim_gy = own.dose_gy - own.side * FINE_GRID.margin * abs(own.dose_gy)
+        return Checked(watched.limit, own._replace(key=("fine", own.key), dose_gy=aim_gy, offsets=offsets), beyond)
 
     def _with_earlier(self, key: Hashable, members: Ints) -> Ints:
         """Add cells to those that a limit has had. They keep their order, and so their multipliers."""
@@ -81,18 +79,35 @@ class FineDose:
         return self._watched[key]
 
     def _of_goals(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
-        goals = (*plan.formulation.goals, *plan.formulation.safeguards)
-        for limit in (met[key] for key in dict.fromkeys(own.key for own in goals if is_checkable(own)) if key in met):
-            (measure,), side = limit.measures, limit.side
-            assert isinstance(measure, CellMeasure)
-            rows, free_count = measure.rows, max(measure.free_count, 0)
-            local, least_gy = rows.voxels.look(plan.rows), side * limit.limit_gy - self._reach_gy
-            chosen = self._with_earlier(limit.key, np.flatnonzero(rows.farthest(local, side) > least_gy))
-            past = side * (rows.in_cells(local, chosen)[0] - limit.limit_gy)
-            if past.size > free_count:
-                cells, near = rows.cells.part(chosen), np.flatnonzero(past < self._reach_gy)
-                offsets = np.zeros(past.size) if rows.offsets is None else rows.offsets[rows.cells.points_of(chosen)]
-                yield _Watched(limit, free_count, cells, offsets, near, cells.places_mm(self._case.dose_grid)[near])
+        goals = {own.key: own for own in (*plan.formulation.goals, *plan.formulation.safeguards) if is_checkable(own)}
+        for key in (key for key in goals if key in met):
+            own = (
+                self._by_point(plan, met[key]) if goals[key].is_voxel_wise else self._whole(plan, met[key], goals[key])
+            )
+            yield from filter(None, [own])
+
+    def _by_point(self, plan: Outcome, limit: Limit) -> _Watched | None:
+        (measure,), side = limit.measures, limit.side
+        assert isinstance(measure, CellMeasure)
+        rows, free_count = measure.rows, max(measure.free_count, 0)
+        local, least_gy = rows.voxels.look(plan.rows), side * limit.limit_gy - self._reach_gy
+        chosen = self._with_earlier(limit.key, np.flatnonzero(rows.farthest(local, side) > least_gy))
+        if (past := side * (rows.in_cells(local, chosen)[0] - limit.limit_gy)).size <= free_count:
+            return None
+        cells, near = rows.cells.part(chosen), np.flatnonzero(past < self._reach_gy)
+        offsets = np.zeros(past.size) if rows.offsets is None else rows.offsets[rows.cells.points_of(chosen)]
+        coarse = FineLimit(limit.key, side, limit.limit_gy, free_count, cells, offsets, rows.count, None)
+        return _Watched(limit, coarse, near, cells.places_mm(self._case.dose_grid)[near])
+
+    def _whole(self, plan: Outcome, limit: Limit, goal: PlacedGoal) -> _Watched | None:
+        """Watch all points of a figure that takes them together, unless it is a dose with room to spare."""
+        rows = plan.problem.layout.points_of(goal.view, False, skips_undosed=True)
+        has_room = goal.ranked.names_a_dose and limit.beyond(plan.rows) < -FINE_GRID.means_reach * goal.dose_gy
+        if has_room or (count := len(rows.cells.shares)) > FINE_GRID.most_points:
+            return None
+        offsets = np.zeros(count) if rows.offsets is None else rows.offsets
+        coarse = FineLimit(limit.key, goal.side, goal.dose_gy, 0, rows.cells, offsets, rows.count, goal.spelled.metric)
+        return _Watched(limit, coarse, np.arange(count), rows.cells.places_mm(self._case.dose_grid))
 
     def _of_ceilings(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
         """Give each voxel at or beside a dose near its ceiling a cell, whose points are the fine voxels in it."""
@@ -113,13 +128,20 @@ class FineDose:
                 cell, sizes = np.unique(owners[inside] - 1, return_counts=True)
                 cells = Cells.of(np.tile(hot[cell, None], 8), sizes, np.zeros((inside.size, 3), np.float32), hot[cell])
                 offsets = np.repeat(had_gy[hot[cell]], sizes).astype(np.float64)
-                yield _Watched(limit, 0, cells, offsets, np.arange(inside.size), fine.positions_mm(inside))
+                coarse = FineLimit(limit.key, 1, limit.limit_gy, 0, cells, offsets, inside.size, None)
+                yield _Watched(limit, coarse, np.arange(inside.size), fine.positions_mm(inside))
 
     def _around(self, places_mm: Floats, rim_mm: float) -> Grid:
         """Return a part of the fine grid that `recompute` would take."""
         assert self._case.ct is not None
         ends_mm = np.column_stack([places_mm.min(axis=0) - rim_mm, places_mm.max(axis=0) + rim_mm])
         return self._case.ct.grid.covering((FINE_MM,) * 3, ends_mm)
+
+
+def _beyond(limit: FineLimit, values: Floats) -> float:
+    if limit.metric:
+        return limit.side * (limit.metric.value(np.pad(values, (0, limit.point_count - values.size))) - limit.dose_gy)
+    return float(np.partition(limit.side * (values - limit.dose_gy), -1 - limit.free_count)[-1 - limit.free_count])
 
 
 def _corners(grid: Grid, places_mm: Floats) -> Ints:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from mmu_bridge.model.goals.protocol import PlacedGoal
 from mmu_bridge.model.solution import FineMiss
 from mmu_bridge.solve.attempt import Attempt, Kept, Outcome
 from mmu_bridge.solve.comparing import before, held_levels, loses
@@ -57,7 +58,16 @@ def with_fine_margins(attempt: Attempt, plan: Outcome) -> tuple[Outcome, list[Fi
         failures = has_lost * (failures + 1)
         if not has_room:
             break
-    # What stands in for an index of conformity may be missed while the index is met.
-    unsure = {own.key for own in goals if own.is_around}
-    left = (own for own in best.misses if own.limit.key not in unsure)
-    return best.plan, [FineMiss(own.limit.label, own.beyond_gy * attempt.case.fractions) for own in left]
+    by_key = {own.key: own for own in goals}
+    left = ((own, by_key.get(own.limit.key)) for own in best.misses)
+    return best.plan, [
+        FineMiss(own.limit.label, own.beyond_gy * attempt.case.fractions, _unit(goal))
+        for own, goal in left
+        if not (goal and goal.is_around)  # which may be missed while the index that it stands for is met
+    ]
+
+
+def _unit(goal: PlacedGoal | None) -> str:
+    if goal and not goal.ranked.names_a_dose:
+        return ""
+    return "Gy in the dose to that volume" if goal and goal.is_on_volume else "Gy"

@@ -169,9 +169,10 @@ class VolumeSettings:
     """These settings govern a goal on a volume."""
 
     band: float = 0.15  # of the prescription, about as far as the dose moves in a stage; farther points wait their turn
+    first_stages: int = 6  # in which it gives up nothing; their hard push is what wins a volume that can just be had
     yielding: float = 0.3  # of the points that it cannot win, which it gives up in a stage; more would swing
-    regaining: float = 0.1  # of the points beyond its dose, which it asks back in a stage if none of its price is spent
-    spent: float = 0.8  # of its price; it hovers above this once it has won what it can
+    regaining: float = 0.05  # of the points beyond its dose, which it asks back in a stage while that dose holds
+    patient: float = 0.015  # of the prescription; up to this it gives way in dose, so it is met wherever its twin Dx is
     per_log: float = 0.3  # of the prescription; a gland's V20Gy grows by 1 % of itself for about this many hundredths
     few_points: float = 20.0  # are added to a volume before its logarithm, so that one point is no great miss
     piled: float = 0.003  # of the prescription; while its points are no farther off, a miss counts by their dose
@@ -182,6 +183,8 @@ class FineGridSettings:
     """These settings govern the margins for a fine dose grid. Doses are shares of the prescription."""
 
     reach: float = 0.2  # a narrow Bragg peak can hide between the voxels, with this much more than all around it
+    means_reach: float = 0.1  # of a mean or an EUD, which a finer grid moves by less even beside a steep edge
+    most_points: int = 3_000_000  # a mean over more, such as the body's, hardly moves and would take long
     overshoot: float = 0.7  # of what a point still misses after a round; without it the miss only halves in each
     near: float = 0.02  # a limit with more room than this is not moved so far by a round
     margin: float = 0.003  # of a limit; for what a round itself changes between the voxels

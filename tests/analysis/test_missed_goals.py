@@ -25,7 +25,7 @@ def test_a_voxel_wise_miss_is_named_though_every_scenario_passes(robustness, tmp
     assert ("MISSED in the voxel-wise worst case" in page.read_text("utf-8")) == (robustness == "VWWC")
 
 
-@pytest.mark.parametrize(("least_gy", "said"), [(59.9, "at or past their limits are Target"), (40, "no limit that")])
+@pytest.mark.parametrize(("least_gy", "said"), [(59.9, "have no room left: Target"), (40, "no limit that")])
 def test_a_goal_at_its_limit_is_not_cleared_without_a_trial(least_gy, said):
     case = protocol_case([np.full((VOXELS, 1), 2.0)], [(f"Dmin >= {least_gy} Gy", 1)], [("Dmean <= 20 Gy", 2)])
     plan = mmu_bridge.evaluate(case, [1])

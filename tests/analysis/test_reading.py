@@ -266,7 +266,7 @@ def test_a_replan_has_one_rule_one_scale_and_the_true_cause(study, reader):
 def test_a_plan_that_we_did_not_optimise_gets_no_advice_on_optimising(study, reader):
     text = reader.open(study / "shifted/report.html").text("body")
     assert "COLD SPOT" in text and "does NOT HOLD" in text
-    assert not re.search("spot spacing|spot.spacing|hardly reach|at or past their limits|other beams", text)
+    assert not re.search("spot spacing|spot.spacing|hardly reach|have no room left|other beams", text)
 
 
 @pytest.fixture(scope="module")

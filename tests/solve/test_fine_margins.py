@@ -2,7 +2,9 @@
 
 import re
 
+import numpy as np
 import pytest
+from plans import edited_matfile
 
 import mmu_bridge
 from mmu_bridge.solve import driver
@@ -50,3 +52,27 @@ def test_where_there_is_no_room_no_goal_pays_and_the_caution_has_the_true_miss(p
     case = mmu_bridge.prepare(phantom_file, machine="beam-like", dose_resolution=5, objectives=protocol(goals))
     without = mmu_bridge.optimize(case, effort="fast").evaluation.goals[2].achieved
     assert summary["scorecard"]["goals"][2]["achieved"] <= without + 0.003 * 60
+
+
+def test_an_index_of_homogeneity_and_a_mean_stay_met_too(phantom_file, tmp_path):
+    goals = [("PTV", "D98% >= 57 Gy", 1), ("PTV", "HI(ICRU) <= 0.075", 1), ("PTV", "Dmean <= 60 Gy", 2)]
+    summary, fine = planned(phantom_file, tmp_path, goals, 3)
+    assert verdicts(summary["scorecard"]) == verdicts(fine) == [True] * 3
+
+
+def test_the_fine_dose_of_a_fine_ct_is_that_of_recompute(phantom_file, tmp_path):
+    """The phantom is shrunk to voxels of 0.9 mm along y, which are traced in pairs for a coarse grid only."""
+
+    def shrink(variables):
+        variables["ct"]["resolution"]["y"] = 0.9
+        variables["ct"]["y"] = variables["ct"]["y"] * 0.9 / 2.5
+        variables.pop("dij"), variables.pop("stf"), variables["pln"]["propStf"].pop("isoCenter")
+
+    patient = edited_matfile(phantom_file, tmp_path / "fine.mat", shrink)
+    options = {"machine": "beam-like", "objectives": protocol([("PTV", "D50% >= 57 Gy", 1)]), "report": False}
+    plan = mmu_bridge.plan(patient, tmp_path / "plan", gantry=[80], with_ct=True, effort="fast", **options)
+    mmu_bridge.recompute(tmp_path / "plan", tmp_path / "fine", dose_resolution=1.5, **options)
+    theirs = mmu_bridge.Dose.read(tmp_path / "fine/dose.dcm")
+    voxels = np.flatnonzero((doses := theirs.grid.to_flat(theirs.array)) > 50)
+    ours = 30 * plan.case.rbe * plan.case.fine_engine.dose(plan.weights, theirs.grid, voxels)
+    np.testing.assert_allclose(ours[voxels], doses[voxels], rtol=2e-3)

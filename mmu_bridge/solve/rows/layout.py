@@ -206,10 +206,10 @@ class Layout:
         """Return the nominal dose of some voxels, from the values of all rows."""
         return np.asarray(values[self._rows(View(voxels), False, voxels)[0]], np.float64)
 
-    def nominal_points(self, cells: Cells, offsets: Floats | None = None) -> PointRows:
+    def nominal_points(self, cells: Cells, offsets: Floats | None = None, count: int = 0) -> PointRows:
         """Return the rows for any points of the nominal dose."""
         voxels = VoxelRows(self._rows(View(cells.voxels), False, cells.voxels), count=cells.voxels.size)
-        return PointRows(voxels, cells, offsets, count=len(cells.shares))
+        return PointRows(voxels, cells, offsets, count=count or len(cells.shares))
 
     def _rows(self, view: View, is_robust: bool, voxels: Ints) -> Ints:
         blocks = [block for key in _keys(view, is_robust) for block in self._of_key[key]]

@@ -178,7 +178,7 @@ class Terms:
             )
             measures = [CellMeasure(own, GOAL.reach * scale.dose_gy, free_count) for own in doses]
         is_mean = side > 0 and isinstance(goal.spelled.metric, PowerMean) and not (goal.is_on_peak or ranked.models)
-        margin_gy = 0.0 if self._is_checked_finely and is_checkable(goal) else goal.margin_gy
+        margin_gy = 0.0 if self._is_checked_finely and goal.is_voxel_wise and is_checkable(goal) else goal.margin_gy
         arguments = measures, side, limit_gy, weight, scale, goal.rank, goal.key, margin_gy, price
         if goal.is_on_volume:
             whole_volume = goal.points.volume_cc if goal.spelled.volume_is_cc else 100.0
@@ -190,9 +190,13 @@ class Terms:
         return limit
 
     def _fine_limit(self, own: FineLimit) -> Limit:
-        rows = self.layout.nominal_points(own.cells, own.offsets)
-        measure = CellMeasure(rows, GOAL.reach * self._scale.dose_gy, own.free_count)
-        return GoalLimit([measure], own.side, own.dose_gy, self._point_weight, self._scale, math.inf, own.key)
+        rows = self.layout.nominal_points(own.cells, own.offsets, own.point_count)
+        if own.metric:
+            (measures, limit_gy), weight = self._metric_measures([rows], own.metric, own.dose_gy), self._scale.penalty
+        else:
+            measures = [CellMeasure(rows, GOAL.reach * self._scale.dose_gy, own.free_count)]
+            limit_gy, weight = own.dose_gy, self._point_weight
+        return GoalLimit(measures, own.side, limit_gy, weight, self._scale, math.inf, own.key)
 
     def _compound_measures(self, goal: PlacedGoal) -> list[Measure]:
         def in_each_dose(organ: PlacedGoal) -> list[OrganEud]:
@@ -263,6 +267,7 @@ def _figure_count(case: Case, formulation: Formulation) -> int:
         (1 if goal.ranked.models else rows(goal.spelled.metric)) * (doses if goal.is_robust else 1)
         for goal in formulation.goals
     )
+    count += sum(rows(own.metric) for own in formulation.fine_limits)
     for criterion in (criterion for part in formulation.parts for criterion in part.criteria):
         if isinstance(criterion, Constraint):
             count += 2 * rows((criterion.objective or criterion).metric)

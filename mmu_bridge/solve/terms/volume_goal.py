@@ -15,7 +15,7 @@ from mmu_bridge.solve.tuning import RANKING, VOLUMES
 
 
 class VolumeGoal(GoalLimit):
-    """While its price is spent it lets off more points than it allows, and otherwise it asks them back.
+    """While its price cannot hold its dose it lets off more points than it allows, and otherwise it asks them back.
 
     So it ends at the volume that its price can hold, whatever it asks for. Pushing on the dose to its own volume would
     spend the price on points that cannot be won. Its miss counts in Gy like any other, by the logarithm of the volume.
@@ -26,7 +26,7 @@ class VolumeGoal(GoalLimit):
         super().__init__(*arguments)
         self._cells = [own for own in self.measures if isinstance(own, CellMeasure)]
         self._dose_gy, self._allowed = dose_gy, max(self._cells[0].free_count, 0)
-        self._point_volume = whole_volume / self._cells[0].rows.count
+        self._point_volume, self._stages = whole_volume / self._cells[0].rows.count, 0
 
     def beyond(self, values: Singles) -> float:
         past = (self.side * (own.rows.seen(own.rows.look(values)) - self.limit_gy) for own in self._cells)
@@ -72,13 +72,15 @@ class VolumeGoal(GoalLimit):
         return max(misses)
 
     def _after_stage(self, measured: list[Measured], aim_gy: float, given_gy: float, level: Level) -> None:
+        self._stages += 1
+        if self._stages <= VOLUMES.first_stages:
+            return
         count = max(int((own.points > self.side * aim_gy).sum()) for own in measured if own.points is not None)
         asked = max(self._let_off, self._free_count(level))
-        if given_gy > 0:
+        if (room := 1 - max(given_gy, 0) / (VOLUMES.patient * self._dose_gy)) < 0:
             self._let_off = asked + VOLUMES.yielding * max(count - asked, 0)
         else:
-            unspent = 1 - self.pull / (level.strength * self._price)
-            self._let_off = max(min(self._let_off, count) - VOLUMES.regaining * unspent * count, 0.0)
+            self._let_off = max(min(self._let_off, count) - VOLUMES.regaining * room * count, 0.0)
 
     def _is_saturated(self, strength: float) -> bool:
-        return self.pull >= VOLUMES.spent * strength * self._price
+        return self._let_off > self._allowed and super()._is_saturated(strength)
