@@ -47,7 +47,6 @@ class FineDose:
         self._case, self._reach_gy = plan.problem.case, FINE_GRID.reach * plan.formulation.scale.dose_gy
         self._met = {own.key for own in plan.problem.goals if own not in plan.candidate.missed}
         self._watched: dict[Hashable, Ints] = {}
-        self._has_moved = False
 
     def checked(self, plan: Outcome) -> list[Checked]:
         case, met = self._case, {own.key: own for own in plan.problem.goals if own.key in self._met}
@@ -57,18 +56,13 @@ class FineDose:
         assert case.fine_engine is not None
         grid = self._around(everywhere_mm := np.concatenate([own.places_mm for own in watched]), FINE_MM)
         dose = case.rbe * case.fine_engine.dose(plan.candidate.weights, grid, _corners(grid, everywhere_mm))
-        found = [self._check(own, plan, grid.sample_at(grid.to_cube(dose), own.places_mm)) for own in watched]
-        self._has_moved = True
-        return found
+        return [self._check(own, plan, grid.sample_at(grid.to_cube(dose), own.places_mm)) for own in watched]
 
     def _check(self, watched: _Watched, plan: Outcome, fine_gy: Floats) -> Checked:
         own, near, offsets = watched.coarse, watched.near, watched.coarse.offsets.copy()
         coarse = plan.problem.layout.nominal_points(own.cells).look(plan.rows)[0]
         offsets[near] += fine_gy - coarse[near]
         beyond = _beyond(own, coarse + offsets)
-        if self._has_moved and not own.metric:  # a point that is still beyond follows its voxels only in part
-            past = own.side * (coarse + offsets - own.dose_gy)
-            offsets += own.side * FINE_GRID.overshoot * np.clip(past, 0, max(beyond, 0))
         aim_gy = own.dose_gy - own.side * FINE_GRID.margin * abs(own.dose_gy)
         return Checked(watched.limit, own._replace(key=("fine", own.key), dose_gy=aim_gy, offsets=offsets), beyond)
 

@@ -1,6 +1,8 @@
 """Give the goals that a plan meets just the margins that they need to stay met on a fine dose grid."""
 
 import math
+from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,17 +40,20 @@ def with_fine_margins(attempt: Attempt, plan: Outcome) -> tuple[Outcome, list[Fi
         counts = (sum(own.limit.rank == rank for own in misses) for rank in ranks)
         return _Round([*counts, sum(own.beyond_gy for own in misses)], found, checks, misses)
 
+    def strength(key: Hashable, has_room: bool) -> float:
+        rising = min(FINE_GRID.strength * 2.0 ** times_missed[key], FINE_GRID.strongest)
+        return rising if has_room else FINE_GRID.weak
+
     def after(start: _Round, *, has_room: bool) -> _Round | None:
         limits = tuple(own.fine for own in start.checks if own.beyond_gy > -FINE_GRID.near * scale_gy)
-        strength = FINE_GRID.strength if has_room else FINE_GRID.weak
         levels = {own.key: Level(strength=RANKING.firm) for own in plan.problem.goals}
         levels |= held_levels(plan, math.inf, has_slack=has_room)
-        levels |= {own.key: Level(Status.RELAXED, strength=strength) for own in limits}
+        levels |= {own.key: Level(Status.RELAXED, strength=strength(own.key, has_room)) for own in limits}
         found = attempt.carried_on(start.plan).run(replace(plan.formulation, fine_limits=limits), levels, Kept.SHAPE)
         return found and judged(found)
 
     best = latest = judged(plan)
-    failures = 0
+    failures, times_missed = 0, Counter[Hashable]()
     for _ in range(FINE_GRID.rounds):
         has_room = failures < 2
         if not best.misses or (found := after(latest if has_room else best, has_room=has_room)) is None:
@@ -56,6 +61,7 @@ def with_fine_margins(attempt: Attempt, plan: Outcome) -> tuple[Outcome, list[Fi
         latest, has_lost = found, loses(found.plan, plan, before(math.inf))
         best = found if not has_lost and found.score < best.score else best
         failures = has_lost * (failures + 1)
+        times_missed.update(own.fine.key for own in found.misses if not has_lost)
         if not has_room:
             break
     by_key = {own.key: own for own in goals}

@@ -185,11 +185,11 @@ class FineGridSettings:
     reach: float = 0.2  # a narrow Bragg peak can hide between the voxels, with this much more than all around it
     means_reach: float = 0.1  # of a mean or an EUD, which a finer grid moves by less even beside a steep edge
     most_points: int = 3_000_000  # a mean over more, such as the body's, hardly moves and would take long
-    overshoot: float = 0.7  # of what a point still misses after a round; without it the miss only halves in each
     near: float = 0.02  # a limit with more room than this is not moved so far by a round
-    margin: float = 0.003  # of a limit; for what a round itself changes between the voxels
+    margin: float = 0.002  # of a limit; for what a round itself changes between the voxels
     safeguards_leeway: float = 0.01  # they bound single points, and are not worth a round for less
     strength: float = 2.0  # of the last rank's price; with less, coverage yields to the default objectives
+    strongest: float = 8.0  # it doubles while a limit stays missed at no cost to a goal, but stays under theirs
     weak: float = 0.1  # the same where there is no room; it is the price of a fixed margin
     rounds: int = 6  # one or two are usual; where there is no room, more only trade one miss for another
 

@@ -64,9 +64,10 @@ def test_the_fine_dose_of_a_fine_ct_is_that_of_recompute(phantom_file, tmp_path)
     """The phantom is shrunk to voxels of 0.9 mm along y, which are traced in pairs for a coarse grid only."""
 
     def shrink(variables):
-        variables["ct"]["resolution"]["y"] = 0.9
-        variables["ct"]["y"] = variables["ct"]["y"] * 0.9 / 2.5
-        variables.pop("dij"), variables.pop("stf"), variables["pln"]["propStf"].pop("isoCenter")
+        ct = variables["ct"][0, 0]
+        ct["resolution"][0, 0]["y"][...] = 0.9
+        ct["y"] *= 0.9 / 2.5
+        del variables["dij"], variables["stf"], variables["pln"]
 
     patient = edited_matfile(phantom_file, tmp_path / "fine.mat", shrink)
     options = {"machine": "beam-like", "objectives": protocol([("PTV", "D50% >= 57 Gy", 1)]), "report": False}
