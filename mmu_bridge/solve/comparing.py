@@ -27,6 +27,7 @@ def first_worse(found: Outcome, other: Outcome) -> float:
 
 
 def before(rank: float) -> float:
+    """Return a rank that takes in all earlier ones, and not this one."""
     return math.nextafter(rank, -math.inf)
 
 

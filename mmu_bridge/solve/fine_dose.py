@@ -74,11 +74,9 @@ class FineDose:
 
     def _of_goals(self, plan: Outcome, met: dict[Hashable, Limit]) -> Iterator[_Watched]:
         goals = {own.key: own for own in (*plan.formulation.goals, *plan.formulation.safeguards) if is_checkable(own)}
-        for key in (key for key in goals if key in met):
-            own = (
-                self._by_point(plan, met[key]) if goals[key].is_voxel_wise else self._whole(plan, met[key], goals[key])
-            )
-            yield from filter(None, [own])
+        for goal, limit in ((goal, met[key]) for key, goal in goals.items() if key in met):
+            if own := self._by_point(plan, limit) if goal.is_voxel_wise else self._whole(plan, limit, goal):
+                yield own
 
     def _by_point(self, plan: Outcome, limit: Limit) -> _Watched | None:
         (measure,), side = limit.measures, limit.side

@@ -85,10 +85,9 @@ class OrganLimits:
     ) -> Outcome:
         """Optimise a plan on its layers, with less weight on a rank's limits while they cost an earlier one."""
         for number in range(RANKING.tries):
-            weaker = Level(Status.RELAXED, strength=RANKING.weakening**number)
-            levels = held_levels(plan, rank) | {
-                key: weaker for key, own in self._ranks.items() if own == rank and number
-            }
+            weakened = [key for key, own in self._ranks.items() if own == rank and number]
+            levels = dict.fromkeys(weakened, Level(Status.RELAXED, strength=RANKING.weakening**number))
+            levels |= held_levels(plan, rank)
             kept = Kept.SPOTS if number > 1 else Kept.LAYERS
             found = self._solved(self._attempt.carried_on(plan), rank, minimised, levels, kept)
             if found and _keeps_ranks(found, references, rank):
@@ -126,9 +125,8 @@ class OrganLimits:
                 return replace(goal, allows_no_volume=True) if goal.is_on_volume else replace(goal, moved_gy=0.0)
             return goal
 
-        return (
-            replace(self._whole, goals=tuple(map(restated, self._whole.goals))) if lifted or minimised else self._whole
-        )
+        whole = self._whole
+        return replace(whole, goals=tuple(map(restated, whole.goals))) if lifted or minimised else whole
 
 
 def _keeps_ranks(found: Outcome, references: tuple[Outcome, ...], rank: float) -> bool:

@@ -173,7 +173,7 @@ class VolumeSettings:
     yielding: float = 0.3  # of the points that it cannot win, which it gives up in a stage; more would swing
     regaining: float = 0.05  # of the points beyond its dose, which it asks back in a stage while that dose holds
     patient: float = 0.015  # of the prescription; up to this it gives way in dose, so it is met wherever its twin Dx is
-    per_log: float = 0.3  # of the prescription; a gland's V20Gy grows by 1 % of itself for about this many hundredths
+    per_log: float = 0.3  # of the prescription, for a factor of e in a volume; about the slope of a parotid's DVH
     few_points: float = 20.0  # are added to a volume before its logarithm, so that one point is no great miss
     piled: float = 0.003  # of the prescription; while its points are no farther off, a miss counts by their dose
 
