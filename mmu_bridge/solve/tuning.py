@@ -186,7 +186,7 @@ class FineGridSettings:
     means_reach: float = 0.1  # of a mean or an EUD, which a finer grid moves by less even beside a steep edge
     most_points: int = 3_000_000  # a mean over more, such as the body's, hardly moves and would take long
     near: float = 0.02  # a limit with more room than this is not moved so far by a round
-    margin: float = 0.002  # of a limit; for what a round itself changes between the voxels
+    margin: float = 0.003  # of a limit; for what a round itself changes between the voxels
     safeguards_leeway: float = 0.01  # they bound single points, and are not worth a round for less
     strength: float = 2.0  # of the last rank's price; with less, coverage yields to the default objectives
     strongest: float = 8.0  # it doubles while a limit stays missed at no cost to a goal, but stays under theirs

@@ -27,7 +27,7 @@ def verdicts(scorecard):
     return [goal["met"] for goal in scorecard["goals"]]
 
 
-BINDING = [("PTV", "D99% >= 58.5 Gy", 1), ("Body", "V62.5Gy <= 0.1cc", 1), ("Cord", "Dmean <= 40 Gy", 2)]
+BINDING = [("PTV", "D99% >= 58.5 Gy", 1), ("Body", "V63Gy <= 0.1cc", 1), ("Cord", "Dmean <= 40 Gy", 2)]
 
 
 def test_goals_that_bind_stay_met_only_with_the_margins(phantom_file, tmp_path, monkeypatch):
