@@ -27,13 +27,14 @@ def verdicts(scorecard):
     return [goal["met"] for goal in scorecard["goals"]]
 
 
-BINDING = [("PTV", "D99% >= 58.5 Gy", 1), ("Body", "V63Gy <= 0.1cc", 1), ("Cord", "Dmean <= 40 Gy", 2)]
+BINDING = [("PTV", "D98% >= 57 Gy", 1), ("Cord", "D0.03cc <= 18 Gy", 1), ("Body", "V64Gy <= 0.03cc", 2)]
 
 
 def test_goals_that_bind_stay_met_only_with_the_margins(phantom_file, tmp_path, monkeypatch):
     summary, fine = planned(phantom_file, tmp_path, BINDING, 3)
     assert verdicts(summary["scorecard"]) == verdicts(fine) == [True] * 3
     assert "COARSE GRID" not in " ".join(summary["cautions"])
+    assert fine["safeguards"][-1]["achieved"] < 113  # a Bragg peak can hide between the voxels
     monkeypatch.setattr(driver, "with_fine_margins", lambda _, plan: (plan, []))
     summary, fine = planned(phantom_file, tmp_path / "without", BINDING, 3)
     assert all(verdicts(summary["scorecard"])) and not all(verdicts(fine))
