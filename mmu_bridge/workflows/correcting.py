@@ -191,8 +191,7 @@ class _Correction:
     def _corrected(self, weights: Floats, result: Simulation, *, is_last: bool = False) -> Case:
         """Return the case with the corrected dose. Each scenario gets the nominal difference; LET stays the pencil
         beam's."""
-        case = replace(self._case, fine_engine=None)  # which knows nothing of the differences
-        parts = [weights * (self._group_of_spot == group) for group in range(len(result.doses))]
+        case, parts = self._case, [weights * (self._group_of_spot == group) for group in range(len(result.doses))]
         pencil_beam = [case.scenarios[0].dose(part) for part in parts]
 
         def plus(matrices: Sequence[Matrix], differences: Floats) -> tuple[Matrix, ...]:

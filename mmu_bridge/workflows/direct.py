@@ -166,6 +166,7 @@ def planner_for(source: Path, out: Path, request: Request) -> Iterator[Planner]:
             case: Case, asked: SpotLimits, options: SolverOptions, progress: Callable[[float, float], None] | None
         ) -> Plan:
             options = replace(options, start=solver_options.start) if adaptation else options
+            case = replace(case, fine_engine=None) if monte_carlo else case  # which knows nothing of a correction
             # The paintings are chosen after a correction, for the weights that it has left.
             once = asked.before_choice if monte_carlo else asked
             first = partial(optimized_plan, case, once, options, choice=choice, is_adapted=bool(adaptation))

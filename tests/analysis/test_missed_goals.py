@@ -29,5 +29,7 @@ def test_a_voxel_wise_miss_is_named_though_every_scenario_passes(robustness, tmp
 def test_a_goal_at_its_limit_is_not_cleared_without_a_trial(least_gy, said):
     case = protocol_case([np.full((VOXELS, 1), 2.0)], [(f"Dmin >= {least_gy} Gy", 1)], [("Dmean <= 20 Gy", 2)])
     plan = mmu_bridge.evaluate(case, [1])
-    untried = SimpleNamespace(explanations={result.goal.key: Explanation([], 0) for result in plan.evaluation.goals})
+    untried = SimpleNamespace(
+        fine_misses=(), explanations={result.goal.key: Explanation([], 0) for result in plan.evaluation.goals}
+    )
     assert said in mmu_bridge.summarize(replace(plan, solution=untried))["scorecard"]["goals"][1]["obstacle"]

@@ -26,7 +26,7 @@ def region_of(grid, structures, is_dosed=None):
 
 
 def from_cells(points, values):
-    voxels, corners, starts, shares = points.cells
+    voxels, corners, starts, shares, _ = points.cells
     upper = np.array([[k & 1, k & 2, k & 4] for k in range(8)], bool)
     weights = np.where(upper, shares[:, None], 1 - shares[:, None]).prod(axis=2)
     return (weights * values[np.repeat(voxels[corners], np.diff(starts), axis=0)]).sum(axis=1)

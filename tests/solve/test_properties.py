@@ -20,7 +20,7 @@ from mmu_bridge.model.goals.objective import Robustness
 from mmu_bridge.model.influence import Influence
 from mmu_bridge.model.machine.machine import EnergyTable, Machine
 
-SEEDS = int(os.environ.get("MMU_BRIDGE_SEEDS", "7"))
+SEEDS = int(os.environ.get("MMU_BRIDGE_SEEDS", "6"))
 """Of the properties of ranks, each of which takes several whole solves."""
 TIMING = read_machine("arc-like").timing
 

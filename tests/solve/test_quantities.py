@@ -142,7 +142,9 @@ def test_a_protocol_and_a_layer_limit_under_a_variable_rbe(case_in, tmp_path):
     goals = {"D95 >= 57 Gy": "PTV", "D2 <= 64 Gy": "PTV", "Dmean <= 3 Gy": "Cord"}
     text = "".join(f'[[goal]]\nstructure = "{name}"\ngoal = "{goal}"\nrank = 1\n' for goal, name in goals.items())
     protocol = write(tmp_path / "p.toml", f"format_version = 1\n[prescription]\nPTV = 60\n{text}")
-    plan = mmu_bridge.optimize(case_in("carbon", "effect", objectives=protocol), min_weight=1, max_layers=14)
+    plan = mmu_bridge.optimize(
+        case_in("carbon", "effect", objectives=protocol), min_weight=1, max_layers=14, effort="fast"
+    )
     summary = mmu_bridge.summarize(plan)
     assert plan.passes
     assert summary["layers_used"] <= 14

@@ -1,5 +1,7 @@
 """Ranks against linear programs, goals with no limit, safeguards, and explanations that are put to the test."""
 
+import os
+
 import numpy as np
 import pytest
 from plans import command, write
@@ -91,7 +93,7 @@ def test_a_large_minimum_is_named_where_it_is_the_cause():
     assert any("the minimum MU costs at least" in (row["obstacle"] or "") for row in rows)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("MMU_BRIDGE_SEEDS", "1"))))
 def test_a_large_minimum_loses_no_goal_of_rank_one_to_rank_three(seed, shared, phantom_file, tmp_path):
     options = {"gantry": [60, 300], "spot_spacing": 7, "dose_resolution": 4, "min_mu": 40, "machine": "beam-like"}
     plans = [

@@ -34,6 +34,13 @@ def stored_doses(path, weights):
     return [33 * (matrix @ weights) for matrix in cells if matrix.size]
 
 
+@pytest.fixture
+def fixed_margins(monkeypatch):
+    """Those of a case from a file, so that both solve the same task."""
+    monkeypatch.setattr("mmu_bridge.solve.driver.has_fine_dose", lambda _: False)
+
+
+@pytest.mark.usefixtures("fixed_margins")
 @pytest.mark.parametrize(("robustness", "errors"), [("none", {}), ("none", ERRORS), ("OWC", ERRORS)])
 def test_its_doses_are_whole_and_its_goals_hold_in_them(phantom_file, tmp_path, robustness, errors):
     options = BEAMS | errors | {"objectives": write(tmp_path / "goals.toml", PROTOCOL.format(robustness))}
@@ -49,6 +56,7 @@ def test_its_doses_are_whole_and_its_goals_hold_in_them(phantom_file, tmp_path, 
     assert plan.objective < 1.05 * mmu_bridge.optimize(case, effort="fast").objective
 
 
+@pytest.mark.usefixtures("fixed_margins")
 def test_errors_come_together_unless_nine_scenarios_are_asked_for(phantom_file, tmp_path):
     protocol = write(tmp_path / "goals.toml", PROTOCOL.format("OWC"))
     options = BEAMS | {"setup_error": 3, "range_error": 3.5, "objectives": protocol}
