@@ -246,6 +246,8 @@ class _CaseWork:
         if self._is_anatomy:
             results.prepare(case)
         kept = {}
+        if run.varied:  # rounds on the fine grid would take each plan twice as long as its solve
+            case = replace(case, fine_engine=None)
         if neighbour is not None and run.method is Method.GRADUATED:
             solver_options = replace(solver_options, start=neighbour)  # type: ignore[arg-type]
             kept = {"choice": neighbour.beam_choice} if isinstance(neighbour, Plan) and not self._is_anatomy else {}
