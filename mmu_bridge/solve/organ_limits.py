@@ -43,14 +43,15 @@ class OrganLimits:
     def solved_before(self, rank: float) -> Outcome | None:
         """Solve with all limits lifted, and then bring in those of the ranks before this one.
 
-        It does not insist on one that is missed, since the plan without the later ranks is then made too.
+        None is minimised, which would leave the later ranks no layers. If one is missed, the plan without those is
+        made too.
         """
         found = self._attempt.run(self._restated(self._lifted))
         for own in sorted({own for own in self._ranks.values() if own < rank}):
-            found = found and self.brought_in(found, own, insists=False)
+            found = found and self.brought_in(found, own, minimises=False)
         return found
 
-    def brought_in(self, start: Outcome, rank: float, *others: Outcome, insists: bool = True) -> Outcome:
+    def brought_in(self, start: Outcome, rank: float, *others: Outcome, minimises: bool = True) -> Outcome:
         """Bring in the limits of one rank. No earlier rank may end worse than in the start, or in the other plans.
 
         A plan that breaks some is optimised on its own layers. Those that it still misses are minimised instead, on
@@ -66,8 +67,9 @@ class OrganLimits:
         found = self._carried(start, rank, (), references)
         out_of_reach = self._missed(found, rank)
         is_free = first_worse(found, start) > max(goal.rank for goal in self._whole.goals)
-        if (out_of_reach and not insists) or (not out_of_reach and is_free):
+        if not out_of_reach and is_free:
             return found
+        out_of_reach = out_of_reach if minimises else set()
         # On given layers, a large problem ends at the same figure whatever is asked. A small one does only roughly.
         is_steady = start.problem.is_large or not out_of_reach
         tries = [found if is_steady else self._carried(start, rank, out_of_reach, references)]
